@@ -1,0 +1,1 @@
+"""What every layer shares: errors, storage, table descriptions and small helpers."""

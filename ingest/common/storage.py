@@ -1,0 +1,231 @@
+"""A path on any fsspec file system, with the durable and atomic operations that the promises need."""
+
+import errno
+import os
+import posixpath
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+from urllib.parse import quote, unquote
+
+import fsspec
+import xxhash
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
+
+from ingest.common.errors import StorageError, UsageError
+
+PathLike = str | os.PathLike[str]
+StorageOptions = Mapping[str, Any]
+
+_URL = re.compile(r"(?:[\w+.-]+::)*([A-Za-z][\w+.-]+)://")
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_WEB_QUERY = re.compile(r"(https?://[^\s?]*)\?([^\s'\"]*)")
+_SECRET_OPTION = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
+_NO_HARD_LINKS = {errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL}
+# An object store buffers this much of each open file. S3 allows 10,000 parts, so files of 80 GB.
+_BLOCK_BYTES = 8 << 20
+
+
+def is_url(text: PathLike) -> bool:
+    return isinstance(text, str) and _URL.match(text) is not None
+
+
+def redact(text: str) -> str:
+    """Take passwords out of the URLs in `text`. A web query may hold a signature, so it becomes a hash."""
+    text = _USER_INFO.sub("", text)
+    return _WEB_QUERY.sub(lambda url: f"{url[1]}#{xxhash.xxh3_64_hexdigest(url[2].encode())}", text)
+
+
+def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            yield from _secrets(value)
+        elif isinstance(value, str) and len(value) > 3 and _SECRET_OPTION.search(name):
+            yield value
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    """A path that is never taken for a glob.
+
+    Methods raise FileNotFoundError or FileExistsError for those two cases, and StorageError for all else.
+    """
+
+    fs: fsspec.AbstractFileSystem
+    path: str
+
+    @classmethod
+    def of(cls, url: PathLike, options: StorageOptions | None = None) -> "Location":
+        text = os.fspath(url)
+        scheme = _URL.match(text) if is_url(url) else None
+        if scheme is None or scheme[1] == "file":
+            if scheme and not os.path.exists(text := LocalFileSystem._strip_protocol(text)):
+                text = unquote(text, errors="surrogateescape")
+            return cls(LocalFileSystem(), make_path_posix(os.path.abspath(os.path.expanduser(text))))
+        options = dict(options or {})
+        if scheme[1] in ("s3", "s3a"):
+            if re.match(r"\w+://[^/]*[:@]", text):
+                raise UsageError("an S3 URL cannot hold credentials: use AWS_* variables or storage options")
+            # Other writers change the lake, so a remembered listing would be wrong.
+            options["use_listings_cache"] = False
+        try:
+            fs, path = fsspec.core.url_to_fs(text, **options)
+        except ImportError as error:
+            advice = "install ticklake's `s3` extra, or s3fs" if scheme[1] == "s3" else error
+            raise StorageError(f"{redact(text)}: {advice}") from error
+        except Exception as error:
+            raise StorageError(redact(f"{text}: {error}")) from error
+        return cls(fs, path.rstrip("/") or path)
+
+    def __truediv__(self, relative: str) -> "Location":
+        return Location(self.fs, f"{self.path.rstrip('/')}/{relative}")
+
+    def __str__(self) -> str:
+        return self.path if self.is_local else self.uri
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def is_object_store(self) -> bool:
+        """Where an object appears whole, and can be created only if absent."""
+        return bool({"s3", "gs", "abfs"} & set(self.fs.protocol))
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path)
+
+    @property
+    def parent(self) -> "Location":
+        return Location(self.fs, posixpath.dirname(self.path))
+
+    @property
+    def uri(self) -> str:
+        """An absolute URL with no credential in it."""
+        if self.is_local:
+            return "file:///" + quote(os.fsencode(self.path.lstrip("/")), safe="/:")
+        return redact(self.fs.unstrip_protocol(self.path))
+
+    def cause(self, error: BaseException) -> str:
+        """What went wrong, on one line and with no credential."""
+        text = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        for secret in _secrets(self.fs.storage_options):
+            text = text.replace(secret, "***")
+        return " ".join(redact(text).split())
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """Name this path in whatever the file system raises; backends have error classes of their own."""
+        try:
+            yield
+        except (FileNotFoundError, FileExistsError, StorageError):
+            raise
+        except Exception as error:
+            raise StorageError(f"{self}: {self.cause(error)}") from error
+
+    def info(self) -> dict[str, Any] | None:
+        with suppress(FileNotFoundError), self.guard(), suppress(NotADirectoryError):
+            return self.fs.info(self.path)
+        return None
+
+    def names(self) -> list[str]:
+        """What is directly in this folder; nothing if there is no such folder."""
+        with suppress(FileNotFoundError), self.guard():
+            paths = [path.rstrip("/") for path in self.fs.ls(self.path, detail=False)]
+            return [posixpath.basename(path) for path in paths if path != self.path]
+        return []
+
+    def sizes(self) -> dict[str, int]:
+        """The size of every file below this folder, by relative path."""
+        with self.guard():
+            found = self.fs.find(self.path, detail=True)
+        return {path[len(self.path) :].lstrip("/"): info["size"] for path, info in found.items()}
+
+    def read(self) -> bytes:
+        with self.guard():
+            return self.fs.cat_file(self.path)
+
+    def open(self) -> BinaryIO:
+        with self.guard():
+            if self.is_local:
+                return self.fs.open(self.path, "rb")
+            return self.fs.open(self.path, "rb", block_size=_BLOCK_BYTES)
+
+    def create(self) -> BinaryIO:
+        """Open for writing, making the folders on the way. End with `finish`."""
+        with self.guard():
+            if not self.is_local:
+                return self.fs.open(self.path, "wb", block_size=_BLOCK_BYTES)
+            # Another writer may remove an empty folder between our making it and our using it.
+            for _ in range(8):
+                with suppress(FileNotFoundError, FileExistsError):
+                    self.fs.makedirs(self.parent.path, exist_ok=True)
+                    return self.fs.open(self.path, "wb")
+        raise StorageError(f"{self}: its folder cannot be made")
+
+    def finish(self, file: BinaryIO) -> None:
+        """Close a file from `create`, with its bytes on disk."""
+        with self.guard(), file:
+            if self.is_local:
+                file.flush()
+                os.fsync(file.fileno())
+
+    def write(self, data: bytes) -> None:
+        with self.guard(), self.create() as file:
+            file.write(data)
+            self.finish(file)
+
+    def sync(self) -> None:
+        """Put a local file's bytes, or a local folder's entries, on disk."""
+        if not self.is_local or (os.name == "nt" and os.path.isdir(self.path)):
+            return
+        with self.guard():
+            handle = os.open(self.path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            except OSError as error:
+                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network mounts cannot
+                    raise
+            finally:
+                os.close(handle)
+
+    def delete(self) -> None:
+        with suppress(FileNotFoundError), self.guard():
+            self.fs.rm_file(self.path)
+
+    def draft(self) -> "Location":
+        """A hidden, unused name beside this one."""
+        return self.parent / f".ticklake-{secrets.token_hex(8)}.tmp"
+
+    def link_from(self, draft: "Location") -> bool:
+        """Give a local draft this name too, only if it is free. False where there are no hard links."""
+        with self.guard():
+            try:
+                os.link(draft.path, self.path)
+            except OSError as error:
+                if error.errno not in _NO_HARD_LINKS:
+                    raise
+                return False
+        return True
+
+    def write_new(self, data: bytes) -> bool:
+        """Create the file, whole, or raise FileExistsError. False if that could not be done in one step."""
+        if not self.is_local:
+            with self.guard():
+                self.fs.pipe_file(self.path, data, mode="create")
+            return self.is_object_store
+        draft = self.draft()
+        try:
+            draft.write(data)
+            if not (atomic := self.link_from(draft)):
+                with self.guard(), self.fs.open(self.path, "xb") as file:
+                    file.write(data)
+                    self.finish(file)
+        finally:
+            draft.delete()
+        self.parent.sync()
+        return atomic
