@@ -1,0 +1,232 @@
+"""Input files, on a file system or inside a .zip, and the folders around them."""
+
+import os
+import posixpath
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, BinaryIO, cast
+from urllib.parse import quote
+
+from ingest.common.errors import FormatError, StorageError
+from ingest.common.storage import Location
+
+# Market data packs 2 to 20 times. Deflate cannot pass 1,032, so a limit near that would stop nothing.
+MAX_EXPANSION = 200
+FREE_EXPANSION_BYTES = 64 << 20
+EXPANDS_TOO_FAR = f"expands to more than {MAX_EXPANSION} times its size, which is the limit"
+MAX_SIDE_FILE_BYTES = 64 << 20  # masters and manifests, which are read whole
+_VERSION_FIELDS = ("ETag", "etag", "mtime", "LastModified", "updated", "last_modified", "created")
+
+
+def expands_too_far(packed: int, unpacked: int) -> bool:
+    return unpacked > max(FREE_EXPANSION_BYTES, packed * MAX_EXPANSION)
+
+
+@dataclass(slots=True, eq=False)
+class InputFile:
+    tree: "Disk | Archive"
+    path: str
+    size: int
+    version: str | None
+    """Changes when the content does: a modification time, ETag or CRC. None if there is no such thing."""
+    named: bool = False
+    """Whether the user named this very file, not a folder or pattern that holds it."""
+
+    def __str__(self) -> str:
+        return self.tree.show(self.path)
+
+    @property
+    def uri(self) -> str:
+        return self.tree.uri(self.path)
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def folder(self) -> str:
+        return posixpath.dirname(self.path)
+
+    @contextmanager
+    def open(self) -> Iterator[BinaryIO]:
+        try:
+            with self.tree.open(self.path) as stream:
+                yield stream
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise FormatError(f"{self}: the archive is damaged: {str(error) or 'it ends early'}") from error
+        except OSError as error:
+            raise StorageError(f"{self}: {self.tree.location.cause(error)}") from error
+
+    def head(self, size: int) -> bytes:
+        if self.size and isinstance(self.tree, Disk) and not self.tree.location.is_local:
+            place = self.tree.at(self.path)
+            with suppress(FileNotFoundError), place.guard():  # opening it would fetch a whole block
+                return place.fs.cat_file(self.path, start=0, end=min(size, self.size))
+        with self.open() as stream:
+            return stream.read(size)
+
+    def read(self) -> bytes:
+        if self.size > MAX_SIDE_FILE_BYTES:
+            raise FormatError(f"{self}: larger than the limit of {MAX_SIDE_FILE_BYTES >> 20} MiB")
+        with self.open() as stream:
+            return stream.read(self.size)
+
+
+@dataclass(eq=False)
+class Disk:
+    """The files of one file system. Listings are remembered, so make a new one for each job."""
+
+    location: Location
+    _listed: dict[str, dict[str, InputFile]] = field(default_factory=dict)
+    _subfolders: dict[str, list[str]] = field(default_factory=dict)
+    memo: dict[Any, Any] = field(default_factory=dict)
+    """For a format to remember what it has parsed."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Disk, (self.location,)
+
+    def at(self, path: str) -> Location:
+        return Location(self.location.fs, path)
+
+    def show(self, path: str) -> str:
+        here = os.getcwd().replace(os.sep, "/") + "/"
+        return path.removeprefix(here) if self.location.is_local else self.uri(path)
+
+    def uri(self, path: str) -> str:
+        return self.at(path).uri
+
+    def open(self, path: str) -> BinaryIO:
+        return self.at(path).open()
+
+    def file(self, path: str, info: dict[str, Any]) -> InputFile:
+        version = next((str(info[name]) for name in _VERSION_FIELDS if name in info), None)
+        if info.get("size") is None:
+            raise StorageError(f"{self.show(path)}: its size is not known; download it first")
+        return InputFile(self, path, info["size"], version)
+
+    def find(self, path: str) -> InputFile | None:
+        """The file at a path; in any letter case if its folder has been listed."""
+        folder, name = posixpath.split(path)
+        if folder in self._listed:
+            return _in_any_case(self._listed[folder], name)
+        info = self.at(path).info() if folder else None
+        return self.file(path, info) if info and info["type"] == "file" else None
+
+    def files(self, folder: str) -> dict[str, InputFile]:
+        """The files directly in a folder, by name."""
+        if folder not in self._listed:
+            files, subfolders = {}, []
+            with self.at(folder).guard():
+                entries = self.location.fs.ls(folder, detail=True)
+            for info in entries:
+                path = info["name"].rstrip("/")
+                if info.get("islink"):  # a broken link stays, to fail by name if it looks like data
+                    info = self.at(os.path.realpath(path)).info() or {"type": "file", "size": 0}
+                if info["type"] == "directory" and path != folder:
+                    subfolders.append(path)
+                elif info["type"] == "file" and path != folder:
+                    files[path.rpartition("/")[2]] = self.file(path, info)
+            self._listed[folder], self._subfolders[folder] = dict(sorted(files.items())), sorted(subfolders)
+        return self._listed[folder]
+
+    def subfolders(self, folder: str) -> list[str]:
+        self.files(folder)
+        return self._subfolders[folder]
+
+
+@dataclass(eq=False)
+class Archive:
+    """The members of a .zip, read in place. A member's name is only ever a label."""
+
+    source: InputFile
+    memo: dict[Any, Any] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Archive, (self.source,)
+
+    @property
+    def location(self) -> Location:
+        return self.source.tree.location
+
+    def show(self, path: str) -> str:
+        return f"{self.source}!/{path}"
+
+    @cached_property
+    def _uri(self) -> str:
+        return self.source.uri
+
+    def uri(self, path: str) -> str:
+        return f"{self._uri}!/{quote(path)}"
+
+    def open(self, path: str) -> BinaryIO:
+        archive, members = _open_zip(self)
+        member = members[path]
+        if member.flag_bits & 1:
+            raise FormatError(f"{self.show(path)}: it is encrypted; unpack the archive first")
+        # Python puts no bound on what one read of a bzip2 or LZMA member expands to.
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise FormatError(f"{self.show(path)}: only deflate is read in a .zip; unpack the archive first")
+        if expands_too_far(member.compress_size, member.file_size):
+            raise FormatError(f"{self.show(path)}: it {EXPANDS_TOO_FAR}")
+        try:
+            return cast(BinaryIO, archive.open(member))
+        except (NotImplementedError, ValueError) as error:
+            raise zipfile.BadZipFile(error) from error
+
+    @cached_property
+    def folders(self) -> dict[str, dict[str, InputFile]]:
+        folders: dict[str, dict[str, InputFile]] = {}
+        for path, member in sorted(_open_zip(self)[1].items()):
+            file = InputFile(self, path, member.file_size, f"{member.CRC:x}")
+            folders.setdefault(file.folder, {})[file.name] = file
+        return folders
+
+    def files(self, folder: str) -> dict[str, InputFile]:
+        return self.folders.get(folder, {})
+
+    def find(self, path: str) -> InputFile | None:
+        folder, name = posixpath.split(path)
+        return _in_any_case(self.files(folder), name)
+
+
+def _in_any_case(files: dict[str, InputFile], name: str) -> InputFile | None:
+    if name in files:
+        return files[name]
+    return next((file for other, file in files.items() if other.lower() == name.lower()), None)
+
+
+@lru_cache(maxsize=8)
+def _open_zip(archive: Archive) -> tuple[zipfile.ZipFile, dict[str, zipfile.ZipInfo]]:
+    """Thousands of members share one reading of the directory, and few archives are open at once."""
+    source = archive.source
+    try:
+        stream = source.tree.open(source.path)
+        opened = zipfile.ZipFile(stream)
+    except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+        raise FormatError(f"{source}: not a whole .zip archive: {error}") from error
+    except OSError as error:
+        raise StorageError(f"{source}: {archive.location.cause(error)}") from error
+    listed = [member for member in opened.infolist() if not member.filename.endswith(("/", "\\"))]
+    members = {member.filename.replace("\\", "/"): member for member in listed}
+    if len(members) < len(listed):
+        raise FormatError(f"{source}: two members have the same name; unpack the archive first")
+    if expands_too_far(source.size, sum(member.file_size for member in listed)):
+        raise FormatError(f"{source}: the archive {EXPANDS_TOO_FAR}")
+    return opened, members
+
+
+def close_archives() -> None:
+    _open_zip.cache_clear()
+
+
+def read_at(stream: BinaryIO, offset: int, size: int) -> bytes:
+    """Exactly these bytes, which the file's listed size has promised."""
+    stream.seek(offset)
+    data = stream.read(size)
+    if len(data) != size:
+        raise OSError("it shrank while it was being read; try again")
+    return data
