@@ -1,0 +1,143 @@
+"""One Parquet file of the lake: writing it, with its catalog entry, and reading it back."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, BinaryIO, NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import xxhash
+
+from ingest.common.arrays import to_numpy
+from ingest.common.errors import LakeError, StorageError
+from ingest.common.storage import Location
+from ingest.common.tables import DICTIONARY, StoredTable
+from ingest.lake.entries import FileEntry
+
+_NS_PER_UNIT = {"ms": 10**6, "us": 10**3, "ns": 1}
+
+
+class Partition(NamedTuple):
+    """Rows that share a file. They sort by time."""
+
+    first_day: int
+    folder: str
+    table: str
+    instrument: str | None
+    timeframe: str | None
+    basis: str | None
+
+
+@cache
+def _layout(table: StoredTable) -> tuple[pa.Schema, dict[str, Any]]:
+    columns = [column for column in table.columns if column.name not in table.path_columns]
+    options = {
+        "compression": "zstd",
+        "compression_level": 1,
+        "use_dictionary": [column.name for column in columns if column.encoding == DICTIONARY],
+        "column_encoding": {c.name: c.encoding for c in columns if c.encoding != DICTIONARY},
+        "write_page_checksum": True,
+        "store_schema": False,
+        "write_batch_size": 1 << 13,
+        "max_rows_per_page": 1 << 17,
+    }
+    return pa.schema(table.schema.field(column.name) for column in columns), options
+
+
+class _Sink(io.RawIOBase):
+    """Counts and hashes bytes on their way to a file, or to nowhere."""
+
+    def __init__(self, file: BinaryIO | None) -> None:
+        self.file, self.size, self.hash = file, 0, xxhash.xxh3_64()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        if self.file is not None:
+            self.file.write(data)
+        self.hash.update(data)
+        self.size += len(data)
+        return len(data)
+
+
+class DataFile:
+    """With no root, as in a dry run, only the entry is made."""
+
+    def __init__(
+        self, root: Location | None, path: str, table: StoredTable, where: Partition, source_id: str
+    ) -> None:
+        self._table = table
+        self._place = root and root / path
+        self._fields: dict[str, Any] = {
+            "path": path,
+            "source_id": source_id,
+            "rows": 0,
+            "views": {},
+            **{name: getattr(where, name) for name in ("table", "instrument", "timeframe", "basis")},
+        }
+        self._sink = _Sink(self._place.create() if self._place else None)
+        self._schema, options = _layout(table)
+        # Parquet is written in many small pieces, and each call into Python has to wait for the GIL.
+        self._buffer = pa.BufferedOutputStream(pa.PythonFile(self._sink, "w"), 1 << 18)
+        self._writer = pq.ParquetWriter(self._buffer, self._schema, **options)
+
+    def write(self, batches: list[pa.RecordBatch]) -> None:
+        """Add one row group."""
+        for batch in batches:
+            self._measure(batch)
+        if self._place:
+            rows = pa.Table.from_batches(batches).select(self._schema.names)
+            with self._place.guard():
+                self._writer.write_table(rows, row_group_size=rows.num_rows)
+
+    def _measure(self, batch: pa.RecordBatch) -> None:
+        fields = self._fields
+        fields["rows"] += batch.num_rows
+        for view, count in self._table.views.items():
+            if rows := count(batch):
+                fields["views"][view] = fields["views"].get(view, 0) + rows
+        received = "ts_recv" if "ts_recv" in self._schema.names else "ts"
+        for name, column in (("ns", "ts"), ("recv_ns", received), ("day", "date"), ("seq", "seq")):
+            array = batch.column(column)
+            values, scale = to_numpy(array), _NS_PER_UNIT[getattr(array.type, "unit", "ns")]
+            first, last = int(values.min()) * scale, int(values.max()) * scale
+            fields[f"first_{name}"] = min(first, fields.get(f"first_{name}", first))
+            fields[f"last_{name}"] = max(last, fields.get(f"last_{name}", last))
+
+    def close(self) -> FileEntry:
+        if self._place and self._sink.file:
+            with self._place.guard():
+                self._writer.close()
+                self._buffer.close()
+            self._place.finish(self._sink.file)
+        return FileEntry(**self._fields, bytes=self._sink.size, checksum=self._sink.hash.hexdigest())
+
+    def abandon(self) -> None:
+        """Let go of the file. The transaction deletes what there is of it."""
+        file, self._sink.file = self._sink.file, None
+        for part in filter(None, (self._writer, self._buffer, file)):
+            with suppress(Exception):
+                part.close()
+
+
+@contextmanager
+def opened(root: Location, entry: FileEntry) -> Iterator[pq.ParquetFile]:
+    try:
+        with (root / entry.path).open() as stream:
+            yield pq.ParquetFile(stream, page_checksum_verification=True)
+    except FileNotFoundError:
+        raise gone(entry.path) from None
+    except (OSError, pa.ArrowException, StorageError) as error:
+        raise LakeError(
+            f"{root / entry.path} cannot be read: {root.cause(error)}. Run `ticklake check`."
+        ) from error
+
+
+def gone(path: str) -> LakeError:
+    return LakeError(
+        f"{path} is gone. If its source was replaced or removed just now, try again; "
+        "if not, run `ticklake check`."
+    )
