@@ -1,0 +1,1 @@
+"""The DuckDB connection over a lake."""

@@ -1,0 +1,121 @@
+"""Read off a query which instruments and days it can touch, so that its views list only those files.
+
+This is only ever a short cut: the query still applies its own filters, and whatever is not understood here
+gets the whole lake.
+"""
+
+import datetime as dt
+import json
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import reduce
+from operator import and_, or_
+from typing import Any
+
+from ingest.common.scope import EVERYTHING, Scope, day_number
+from ingest.query.definitions import TABLE_MACROS
+
+Node = dict[str, Any]
+_MIRRORED = {"LESSTHAN": "GREATERTHAN", "GREATERTHAN": "LESSTHAN"}
+
+
+def scopes(parsed: str) -> dict[str, Scope]:
+    """From json_serialize_sql's output: for each name that is read, a scope that holds every use of it."""
+    tree = json.loads(parsed)
+    if tree.get("error") or len(tree["statements"]) != 1:
+        return {}
+    nodes = list(_walk(tree))
+    filtered = {id(table): scope for node in nodes for table, scope in _filtered_tables(node)}
+    found: dict[str, Scope] = {}
+    for node in nodes:
+        if node.get("type") == "BASE_TABLE":
+            name, scope = node["table_name"].lower(), filtered.get(id(node), EVERYTHING)
+        elif node.get("class") == "FUNCTION" and (name := node["function_name"].lower()) in TABLE_MACROS:
+            first: Node = next(iter(node.get("arguments", [])), {})
+            symbol = None if first.get("name", "?") else _text(first["expression"])
+            scope = EVERYTHING if symbol is None else Scope(frozenset([symbol]))
+        else:
+            continue
+        found[name] = found.get(name, scope) | scope
+    return found
+
+
+def _walk(node: Any) -> Iterator[Node]:
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, dict):
+            yield node
+            pending += node.values()
+        elif isinstance(node, list):
+            pending += node
+
+
+def _filtered_tables(node: Node) -> Iterator[tuple[Node, Scope]]:
+    if node.get("type") != "SELECT_NODE" or not node.get("where_clause") or node.get("sample"):
+        return
+    for table in _filterable(node["from_table"]):
+        name = (table["alias"] or table["table_name"]).lower()
+        # In a join, a bare column name may belong to the other side.
+        prefixes = [[name], []] if table is node["from_table"] else [[name]]
+        yield table, _scope(node["where_clause"], prefixes)
+
+
+def _filterable(table: Node) -> Iterator[Node]:
+    """The tables whose rows can be filtered before the join with the same result as after it."""
+    if table.get("sample") or table.get("column_name_alias"):
+        return
+    if table["type"] == "BASE_TABLE":
+        yield table
+    elif table["type"] == "JOIN" and not table["alias"] and table["ref_type"] in ("REGULAR", "CROSS", "ASOF"):
+        if table["join_type"] in ("INNER", "LEFT"):
+            yield from _filterable(table["left"])
+        if table["join_type"] == "INNER" and table["ref_type"] != "ASOF":
+            yield from _filterable(table["right"])
+
+
+def _scope(condition: Node, prefixes: list[list[str]]) -> Scope:
+    def column(node: Node) -> str | None:
+        *prefix, name = [part.lower() for part in node.get("column_names", [""])]
+        return name if node["class"] == "COLUMN_REF" and prefix in prefixes else None
+
+    kind = condition["type"]
+    if kind in ("CONJUNCTION_AND", "CONJUNCTION_OR"):
+        parts = (_scope(child, prefixes) for child in condition["children"])
+        return reduce(and_ if kind == "CONJUNCTION_AND" else or_, parts)
+    if kind == "COMPARE_IN":
+        subject, *values = condition["children"]
+        return reduce(or_, (_compare(column(subject), "EQUAL", value) for value in values))
+    if kind == "COMPARE_BETWEEN":
+        name = column(condition["input"])
+        return _compare(name, "GREATERTHAN", condition["lower"]) & _compare(
+            name, "LESSTHAN", condition["upper"]
+        )
+    if condition["class"] == "COMPARISON":
+        test = kind.removeprefix("COMPARE_").removesuffix("OREQUALTO")
+        left, right = condition["left"], condition["right"]
+        return _compare(column(left), test, right) & _compare(column(right), _MIRRORED.get(test, test), left)
+    return EVERYTHING
+
+
+def _compare(column: str | None, test: str, value: Node) -> Scope:
+    if column == "instrument" and test == "EQUAL" and (text := _text(value)) is not None:
+        return Scope(frozenset([text]))
+    if column == "date" and test in ("EQUAL", *_MIRRORED) and (day := _day(value)) is not None:
+        return Scope(None, None if test == "LESSTHAN" else day, None if test == "GREATERTHAN" else day)
+    return EVERYTHING
+
+
+def _text(node: Node) -> str | None:
+    constant = node.get("literal", {}) if node["class"] == "CONSTANT" else {}
+    return constant["text"] if constant.get("kind") == "STRING" else None
+
+
+def _day(node: Node) -> int | None:
+    if node["class"] == "CAST" and node.get("type_expr", {}).get("type_name", "").upper() == "DATE":
+        node = node["child"]
+    if re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text := _text(node) or ""):
+        with suppress(ValueError):
+            return day_number(dt.date.fromisoformat(text))
+    return None

@@ -1,0 +1,106 @@
+"""A result as CSV, JSON or Parquet bytes. DuckDB spells each row, so they stream at its speed."""
+
+import re
+from collections.abc import Iterator
+from typing import BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.query.definitions import identifier, literal
+from ingest.query.session import BATCH_ROWS, Relation, Session
+
+_CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f\x{202a}-\x{202e}\x{2066}-\x{2069}]"
+
+
+def _lines(session: Session, relation: Relation, line: str, on_terminal: bool) -> Iterator[memoryview]:
+    """The text of every row, a batch at a time."""
+    if on_terminal:
+        line = f"regexp_replace({line}, '{_CONTROL}', '\ufffd', 'g')"
+    with session.explained():
+        lines = relation.project(line)
+    for batch in session.batches(lines):
+        _, offsets, data = batch.column(0).buffers()
+        ends = np.frombuffer(offsets, np.int32, batch.num_rows + 1)
+        yield memoryview(data)[ends[0] : ends[-1]]
+
+
+def _csv_field(text: str, is_text: bool, for_spreadsheet: bool) -> str:
+    if not is_text:
+        return f"coalesce({text}, '')"
+    if for_spreadsheet:
+        text = rf"regexp_replace({text}, '^(\s*[=+@\-]|[\t\r\n])', '''\1')"
+    quoted = f"""'"' || replace({text}, '"', '""') || '"'"""
+    # An empty field is NULL, so empty text is quoted. Spreadsheets may also split at semicolons and tabs.
+    return (
+        rf"""coalesce(CASE WHEN regexp_matches({text}, '^$|[",;\t\r\n]') THEN {quoted} ELSE {text} END, '')"""
+    )
+
+
+def write_csv(
+    session: Session, relation: Relation, out: BinaryIO, on_terminal: bool, for_spreadsheet: bool
+) -> None:
+    def line(fields: list[str]) -> str:
+        return f"concat_ws(',', {', '.join(fields)}) || chr(10)"
+
+    header = [_csv_field(literal(name), True, for_spreadsheet) for name in relation.columns]
+    fields = [
+        _csv_field(f"#{place}::VARCHAR", kind_of(kind) == "text", for_spreadsheet)
+        for place, kind in enumerate(relation.types, 1)
+    ]
+    # The connection runs one query at a time, and the header waits until the query has not failed at once.
+    head = b"".join(_lines(session, session.select("SELECT 1"), line(header), on_terminal))
+    rows = _lines(session, relation, line(fields), on_terminal)
+    out.write(head + next(rows, b""))
+    out.writelines(rows)
+
+
+def kind_of(sql_type: object) -> str:
+    """A "number" or a "time", whose spelling holds no comma, quote or formula; else "text"."""
+    if re.fullmatch(r"\w*INT|U?INTEGER|DOUBLE|FLOAT|DECIMAL\([\d, ]+\)", str(sql_type)):
+        return "number"
+    return "time" if re.fullmatch(r"DATE|TIME[\w ]*|INTERVAL", str(sql_type)) else "text"
+
+
+def write_json(session: Session, relation: Relation, out: BinaryIO, on_terminal: bool) -> None:
+    pairs = []
+    for place, (name, kind) in enumerate(zip(_distinct(relation.columns), relation.types, strict=True), 1):
+        value = f"#{place}"
+        if str(kind) in ("DOUBLE", "FLOAT"):  # JSON has no NaN or infinity
+            exact = value if str(kind) == "DOUBLE" else f"{value}::VARCHAR::DOUBLE"
+            value = f"CASE WHEN isfinite({value}) THEN {exact} END"
+        pairs.append(f"{identifier(name)} := {value}")
+    line = f"',' || chr(10) || to_json(struct_pack({', '.join(pairs)}))::VARCHAR"
+    rows = _lines(session, relation, line, on_terminal)
+    out.write(b"[" + next(rows, b"")[2:])
+    out.writelines(rows)
+    out.write(b"]\n")
+
+
+def write_parquet(session: Session, relation: Relation, out: BinaryIO) -> None:
+    import pyarrow.parquet as pq
+
+    with session.explained():
+        reader = relation.to_arrow_reader(4 * BATCH_ROWS)
+    names = _distinct(reader.schema.names)
+    schema = pa.schema(field.with_name(name) for field, name in zip(reader.schema, names, strict=True))
+    with pq.ParquetWriter(out, schema, compression="zstd") as writer:
+        for batch in session.explaining(reader):
+            writer.write_batch(batch.rename_columns(names))
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """A join may repeat a column's name, and a reader would keep only one of the two."""
+    taken: dict[str, str] = {}
+    for name in names:
+        candidates = (name if n == 0 else f"{name}_{n}" for n in range(len(names) + 1))
+        free = next(candidate for candidate in candidates if candidate.lower() not in taken)
+        taken[free.lower()] = free
+    return list(taken.values())
+
+
+def first_rows(session: Session, relation: Relation, count: int) -> list[tuple[str | None, ...]]:
+    """Up to `count` rows, as text."""
+    fields = ", ".join(f"#{place}::VARCHAR" for place in range(1, len(relation.columns) + 1))
+    with session.explained():
+        return relation.limit(count).project(fields).fetchall()

@@ -1,0 +1,125 @@
+"""The SELECT that reads a stored table from a list of its files."""
+
+import re
+from collections.abc import Mapping
+
+import pyarrow as pa
+
+from ingest.common.scope import Scope, day_of
+from ingest.common.storage import Location
+from ingest.common.tables import UTC_NS, StoredTable
+from ingest.lake import paths
+from ingest.query.definitions import identifier, literal
+
+_TYPES = {
+    "bool": "BOOLEAN",
+    "int8": "TINYINT",
+    "uint8": "UTINYINT",
+    "uint16": "USMALLINT",
+    "int32": "INTEGER",
+    "uint32": "UINTEGER",
+    "int64": "BIGINT",
+    "uint64": "UBIGINT",
+    "double": "DOUBLE",
+    "string": "VARCHAR",
+    "dictionary": "VARCHAR",
+    "binary": "BLOB",
+    "date32": "DATE",
+    "list": "VARCHAR[]",
+    "map": "MAP(VARCHAR, BIGINT)",
+    "timestamp": "TIMESTAMPTZ",
+}
+_EXACT_IN_A_DOUBLE_NS = 2**32 * 10**9  # until 2106, seconds as a double keep their microseconds
+
+
+def sql_type(kind: pa.DataType) -> str:
+    if pa.types.is_timestamp(kind) and kind.tz is None:
+        return "TIMESTAMP"
+    return _TYPES[re.split(r"\W", str(kind))[0]]
+
+
+def _select(table: StoredTable, relation: str, columns: Mapping[str, str], scope: Scope) -> str:
+    """`columns` has the expression of each column that is not simply the relation's."""
+    names = dict.fromkeys(["ts", "unix_ns", "date", "instrument", "seq", "source_id", "format", *table.names])
+    values = {"unix_ns": "epoch_ns(f.ts)", "format": literal(table.format), **columns}
+    listed = ", ".join(f"{values.get(name, f'f.{identifier(name)}')} AS {identifier(name)}" for name in names)
+    select, limits = f"SELECT {listed} FROM {relation} AS f", scope_filters(scope)
+    return f"SELECT * FROM ({select}) WHERE {' AND '.join(limits)}" if limits else select
+
+
+def scope_filters(scope: Scope) -> list[str]:
+    """A scope's days and times as conditions. Its instruments and sources are a matter of choosing files."""
+    bounds = (
+        ("date >=", scope.first_day, _date),
+        ("date <=", scope.last_day, _date),
+        ("unix_ns >=", scope.first_ns, str),
+        ("unix_ns <=", scope.last_ns, str),
+    )
+    return [f"{test} {show(bound)}" for test, bound, show in bounds if bound is not None]
+
+
+def _date(day: int) -> str:
+    return f"DATE '{day_of(day)}'"
+
+
+def _microseconds(table: StoredTable, fits_a_double: bool) -> dict[str, str]:
+    """`ts` cut to microseconds; a cast would round.
+
+    With either of these, a filter on the result still skips row groups. The first is six times as fast.
+    """
+    if table.schema.field("ts").type != UTC_NS:
+        return {}
+    if fits_a_double:
+        return {"ts": "to_timestamp(epoch_ns(f.ts) // 1000 / 1e6)"}
+    return {"ts": "date_trunc('microsecond', f.ts)"}
+
+
+def _folder_value(key: str) -> str:
+    later = {"instrument": 1, "date": 2, "timeframe": 3}[key]
+    return rf"regexp_extract(f.filename, '{key}=([^/\\]*)(?:[/\\][^/\\]*){{{later}}}$', 1)"
+
+
+def _instrument(names: list[str | None]) -> str:
+    """The catalog supplies the names that their folders do not spell in full."""
+    folder = _folder_value("instrument")
+    cases = [
+        f"WHEN {literal(paths.partition_value(name))} THEN {'NULL' if name is None else literal(name)}"
+        for name in names
+        if name is None or "~" in paths.partition_value(name)
+    ]
+    return (
+        f"CASE {folder} {' '.join(cases)} ELSE url_decode({folder}) END" if cases else f"url_decode({folder})"
+    )
+
+
+def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope) -> str:
+    """Partition values are taken from the end of each path, and DuckDB prunes files on them.
+
+    Its own Hive parsing would also believe a `key=value` folder above the lake.
+    """
+    if not files.num_rows:
+        nulls = ", ".join(f"NULL::{sql_type(f.type)} AS {identifier(f.name)}" for f in table.schema)
+        return _select(table, f"(SELECT {nulls} WHERE false)", {"source_id": "NULL::VARCHAR"}, scope)
+    base = root.path if root.is_local else root.fs.unstrip_protocol(root.path)
+    base = re.sub(r"[*?\[]", r"[\g<0>]", base.rstrip("/"))
+    listed = ",\n".join(literal(f"{base}/{path}") for path in files["path"].to_pylist())
+    # Statistics leave NaN out, and without can_have_nan DuckDB trusts them.
+    relation = f"read_parquet([\n{listed}], hive_partitioning = false, can_have_nan = true)"
+    columns = {
+        "instrument": _instrument(files["instrument"].unique().to_pylist()),
+        "source_id": r"regexp_extract(f.filename, '([0-9a-f]{16})-[^/\\]*$', 1)",
+    }
+    if table.is_bars:
+        columns["timeframe"] = f"url_decode({_folder_value('timeframe')})"
+    else:
+        columns["date"] = f"{_folder_value('date')}::DATE"
+    fits = (
+        min(files["first_ns"].to_pylist()) >= 0 and max(files["last_ns"].to_pylist()) < _EXACT_IN_A_DOUBLE_NS
+    )
+    return _select(table, relation, columns | _microseconds(table, fits), scope)
+
+
+def scan_stream(table: StoredTable, relation: str) -> str:
+    """The same for batches straight from a reader, which have every column, and a `source_id`."""
+    columns = {name: f"f.{name}::VARCHAR" for name in ("instrument", "timeframe", "basis", "source_id")}
+    return _select(table, relation, columns | _microseconds(table, False), Scope())

@@ -1,0 +1,41 @@
+-- Views of the catalog, which open no data file. `catalog_sources` and `catalog_files` are its two tables.
+
+CREATE MACRO _time(ns) AS make_timestamptz((ns - (ns % 1000 + 1000) % 1000) // 1000);
+
+CREATE MACRO _day(number) AS DATE '1970-01-01' + number::INTEGER;
+
+CREATE VIEW sources AS
+SELECT source_id, uri, nullif(key, '') AS key, format, status, instruments, rows, bytes,
+       _time(first_ns) AS first_ts, _time(last_ns) AS last_ts,
+       warnings, header::JSON AS header, settings::JSON AS options, _time(ingested_ns) AS ingested_at
+FROM catalog_sources;
+
+CREATE VIEW files AS
+SELECT path, source_id, "table" AS table_name, instrument, timeframe,
+       _day(first_day) AS first_date, _day(last_day) AS last_date,
+       _time(first_ns) AS first_ts, _time(last_ns) AS last_ts, rows, bytes, checksum
+FROM catalog_files;
+
+CREATE VIEW instruments AS
+SELECT instrument,
+       list_sort(list_distinct(flatten(list(list_filter(map_keys(views), lambda name: name[1] <> '_'))))) AS views,
+       _day(min(first_day)) AS first_date,
+       _day(max(last_day)) AS last_date,
+       _time(min(first_ns)) AS first_ts, _time(max(last_ns)) AS last_ts,
+       count(DISTINCT source_id) AS source_count, count(*) AS file_count, sum(bytes)::BIGINT AS bytes
+FROM catalog_files
+WHERE instrument IS NOT NULL
+GROUP BY instrument;
+
+-- The files as the catalog has them, for the macros.
+CREATE VIEW _files AS
+SELECT * FROM catalog_files;
+
+-- For `ticklake ls`. `catalog_files_by_view` has each file once for every view that it feeds.
+CREATE MACRO _holdings() AS TABLE
+SELECT instrument, view, timeframe, _day(min(first_day)) AS first_date, _day(max(last_day)) AS last_date,
+       _time(min(first_ns)) AS first_ts, _time(max(last_ns)) AS last_ts,
+       sum(view_rows)::BIGINT AS rows, sum(bytes)::BIGINT AS bytes, count(DISTINCT source_id) AS source_count
+FROM catalog_files_by_view
+GROUP BY ALL
+ORDER BY instrument, view, timeframe;

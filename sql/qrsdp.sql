@@ -1,0 +1,20 @@
+-- .qrsdp. Event types: 0 and 1 add, 2 and 3 cancel (bid, then ask), 4 executes a buy, 5 a sell.
+-- The simulator refills its book without logging it, so there is nothing for book() here.
+
+CREATE VIEW orders_from_qrsdp_events AS
+SELECT * EXCLUDE (side),
+       CASE WHEN type < 2 THEN 'add' WHEN type < 4 THEN 'cancel' ELSE 'fill' END AS action,
+       CASE WHEN side = 0 THEN 'bid' WHEN side = 1 THEN 'ask'
+            WHEN type IN (0, 2) THEN 'bid' WHEN type IN (1, 3) THEN 'ask' END AS side,
+       _price(price_ticks, tick_size, price_divisor) AS price, qty AS size,
+       type AS native_event, qrsdp_events.side AS native_side,
+       tick_size::BIGINT AS native_step_units, price_divisor::BIGINT AS native_step_divisor
+FROM qrsdp_events;
+
+CREATE VIEW trades_from_qrsdp_events AS
+SELECT * EXCLUDE (side, order_id),
+       _price(price_ticks, tick_size, price_divisor) AS price, qty AS size,
+       CASE type WHEN 4 THEN 'buy' ELSE 'sell' END AS side,
+       tick_size::BIGINT AS native_step_units, price_divisor::BIGINT AS native_step_divisor
+FROM qrsdp_events
+WHERE type >= 4;
