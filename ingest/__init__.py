@@ -1,0 +1,83 @@
+"""ticklake: binary market data into Parquet and SQL, and back out.
+
+The names in `__all__` are the library. Every submodule is private, and may change in any release.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ingest.common.errors import (
+    ExportError,
+    FormatError,
+    LakeError,
+    LossError,
+    QueryError,
+    StorageError,
+    TicklakeError,
+    TicklakeWarning,
+    UsageError,
+)
+
+if TYPE_CHECKING:
+    from ingest.formats.base import ReadOptions
+    from ingest.jobs.api import Lake
+    from ingest.jobs.check import CheckReport, Finding
+    from ingest.jobs.cleaning import CleanReport
+    from ingest.jobs.discovery import Input
+    from ingest.jobs.export.request import ExportReport, WriteOptions
+    from ingest.jobs.ingest.report import IngestReport, SourceReport
+    from ingest.jobs.native import FileInfo, NativeFile, open_file, write_file
+    from ingest.query.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "CheckReport",
+    "CleanReport",
+    "ExportError",
+    "ExportReport",
+    "FileInfo",
+    "Finding",
+    "FormatError",
+    "IngestReport",
+    "Input",
+    "Lake",
+    "LakeError",
+    "LossError",
+    "NativeFile",
+    "QueryError",
+    "ReadOptions",
+    "Result",
+    "SourceReport",
+    "StorageError",
+    "TicklakeError",
+    "TicklakeWarning",
+    "UsageError",
+    "WriteOptions",
+    "open_file",
+    "write_file",
+]
+
+# Imported on first use, so that `ticklake --help` loads neither Arrow nor DuckDB.
+_MODULES = {
+    "formats.base": ("ReadOptions",),
+    "jobs.api": ("Lake",),
+    "jobs.check": ("CheckReport", "Finding"),
+    "jobs.cleaning": ("CleanReport",),
+    "jobs.discovery": ("Input",),
+    "jobs.export.request": ("ExportReport", "WriteOptions"),
+    "jobs.ingest.report": ("IngestReport", "SourceReport"),
+    "jobs.native": ("FileInfo", "NativeFile", "open_file", "write_file"),
+    "query.result": ("Result",),
+}
+
+if not TYPE_CHECKING:  # a type checker would accept any name
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

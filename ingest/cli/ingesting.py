@@ -1,0 +1,122 @@
+"""`ticklake ingest`."""
+
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from ingest.cli import options, show
+from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError, counted
+
+if TYPE_CHECKING:
+    from ingest.jobs.ingest.report import IngestReport
+
+
+def ingest(
+    sources: Annotated[
+        list[str] | None, Argument(metavar="SOURCE...", help="Files, folders, globs, .zip archives or URLs.")
+    ] = None,
+    lake: options.LakeUrl = None,
+    config: Annotated[
+        str | None, Option(metavar="FILE", help="A TOML job. Flags, and SOURCEs, override it.")
+    ] = None,
+    instrument: options.Rename = None,
+    timezone: options.Timezone = None,
+    date: options.Date = None,
+    open_time: options.OpenTime = None,
+    price_unit: options.PriceUnit = None,
+    codepage: options.Codepage = None,
+    include: Annotated[
+        list[str] | None, Option(metavar="PATTERN", help="Only files that match. May be repeated.")
+    ] = None,
+    exclude: Annotated[
+        list[str] | None, Option(metavar="PATTERN", help="No files that match. May be repeated.")
+    ] = None,
+    jobs: Annotated[
+        int | None, Option(min=1, metavar="N", help="Sources at once. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Do the work on this Dask cluster.")
+    ] = None,
+    bar_period: Annotated[
+        str | None,
+        Option(metavar="PERIOD", help="For a new lake: partition all bars by day, month, year or decade."),
+    ] = None,
+    force: Annotated[
+        bool, Option("--force", help="Replace a source even if it now covers less time.")
+    ] = False,
+    strict: Annotated[bool | None, Option("--strict/--no-strict", help="Fail on warnings too.")] = None,
+    dry_run: options.DryRun = False,
+    as_json: options.Json = False,
+) -> None:
+    """Read native files into the lake.
+
+    Sources that it already has are skipped, and changed ones replace their earlier rows.
+
+    \b
+    Examples:
+      ticklake ingest archive --lake lake
+      ticklake ingest --config job.toml --json
+    """
+    from ingest.jobs.discovery import Input
+
+    job = options.load(config)
+    inputs = [replace(job.defaults, path=path) if job else Input(path) for path in sources or ()]
+    if not (inputs := inputs or (job.inputs if job else [])):
+        raise UsageError("name the files or folders to ingest, or a job with [[sources]] in --config")
+    reading = _given(
+        instrument=instrument,
+        timezone=timezone,
+        date=date,
+        open_time=open_time,
+        price_unit=price_unit,
+        codepage=codepage,
+    )
+    patterns = _given(include=include, exclude=exclude)
+    settings = {name: getattr(job, name) for name in ("jobs", "scheduler", "strict", "bar_period") if job}
+    settings |= _given(jobs=jobs, scheduler=scheduler, strict=strict, bar_period=bar_period)
+    inputs = [replace(item, options=replace(item.options, **reading), **patterns) for item in inputs]
+    try:
+        with (
+            show.progress_bar() as progress,
+            warnings.catch_warnings(action="ignore", category=TicklakeWarning),
+        ):
+            report = options.open_lake(lake, job).ingest(
+                inputs, force=force, dry_run=dry_run, progress=progress, **settings
+            )
+    except KeyboardInterrupt:
+        show.error("interrupted. Finished sources are in the lake; run the same command to go on.")
+        raise typer.Exit(130) from None
+    except TicklakeError as error:
+        if as_json:
+            show.as_json({"ok": False, "error": str(error)})
+        raise
+    _show(report, as_json)
+    raise typer.Exit(0 if report.ok else 1)
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _show(report: "IngestReport", as_json: bool) -> None:
+    show.grouped(report.warnings, show.warning)
+    show.grouped(((s.name, s.error) for s in report.sources if s.error), show.error, most=20)
+    if as_json:
+        show.as_json(report.to_dict())
+        return
+    if report.dry_run:
+        verbs = {"ingested": "would ingest", "replaced": "would replace"}
+        for source in report.sources:
+            if source.outcome in verbs:
+                show.say(f"{verbs[source.outcome]} {source.name}: {counted(source.rows, 'row')}")
+    copies = sum(source.outcome == "copy" for source in report.sources)
+    show.say(
+        f"{'Dry run: ' * report.dry_run}{report.ingested:,} ingested, {report.unchanged:,} unchanged"
+        + (f" ({copies:,} {'a copy' if copies == 1 else 'copies'} of other sources)" if copies else "")
+        + f", {report.partial:,} partial, {report.failed:,} failed; {counted(report.rows, 'row')}"
+        + ("" if report.dry_run else f", {show.size(report.bytes)} written")
+        + (f"; {counted(report.unrelated, 'unrelated file')} passed over" if report.unrelated else "")
+    )

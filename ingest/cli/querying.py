@@ -1,0 +1,219 @@
+"""The commands that only look: `sql`, `ls`, `views` and `inspect`."""
+
+import io
+import json
+import sys
+import warnings
+from dataclasses import asdict
+from enum import StrEnum
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from ingest.cli import options, show
+from ingest.cli.options import TextFormat
+from ingest.cli.table import print_table
+from ingest.common.errors import TicklakeWarning, UsageError, counted, some_of
+from ingest.common.text import decode_text, read_text
+
+if TYPE_CHECKING:
+    from ingest.query.result import Result
+
+
+class ResultFormat(StrEnum):
+    table = "table"
+    csv = "csv"
+    json = "json"
+    parquet = "parquet"
+
+
+def sql(
+    query: Annotated[
+        str | None, Argument(metavar="QUERY", help="DuckDB SQL, or - for standard input.")
+    ] = None,
+    lake: options.LakeUrl = None,
+    config: options.Config = None,
+    file: Annotated[str | None, Option(metavar="PATH", help="Read the query from a file.")] = None,
+    format: Annotated[
+        ResultFormat | None, Option(help="Default: by the output's extension, else a table.")
+    ] = None,
+    output: Annotated[
+        str | None, Option("--output", "-o", metavar="PATH", help="Write to a file or URL.")
+    ] = None,
+    instrument: options.Instruments = None,
+    start: options.Start = None,
+    end: options.End = None,
+    max_rows: Annotated[
+        int | None, Option(min=1, metavar="N", help="Rows in a table. Default: what fits.")
+    ] = None,
+    spreadsheet_safe: Annotated[
+        bool, Option("--spreadsheet-safe", help="In CSV, put ' before text that would run as a formula.")
+    ] = False,
+    force: options.Overwrite = False,
+) -> None:
+    """Answer SQL over the lake's views.
+
+    The views are bars, trades, quotes, depth, orders, stats, own_orders, own_trades and messages, with
+    sources, instruments and files, and book(symbol, moment) and ohlcv(symbol, width).
+
+    \b
+    Examples:
+      ticklake sql "SELECT instrument, count(*) FROM trades GROUP BY 1"
+      ticklake sql "FROM ohlcv('GAZP', INTERVAL 5 MINUTES)" --output bars.csv
+    """
+    text, job = _query_text(query, file), options.load(config)
+    kind = _result_format(format, output, spreadsheet_safe)
+    result = options.open_lake(lake, job).sql(text, instrument=instrument, start=start, end=end)
+    if output is None:
+        _print(result, kind, max_rows, spreadsheet_safe)
+        return
+    from ingest.common.storage import Location
+    from ingest.jobs.export.publish import published
+
+    place = Location.of(output, job.defaults.storage_options if job else None)
+    with published(place, force=force) as path, path.open("wb") as out:
+        result.write(out, kind, spreadsheet_safe=spreadsheet_safe)
+
+
+def _query_text(query: str | None, file: str | None) -> str:
+    from ingest.common.storage import Location
+
+    if (query is None) == (file is None):
+        raise UsageError("give a query, or a file that has one with --file")
+    if "-" in (query, file):
+        try:
+            query = decode_text(sys.stdin.buffer.read())
+        except ValueError as error:
+            raise UsageError(f"standard input: {error}") from None
+    text = read_text(Location.of(file)) if query is None and file else query
+    if not text or not text.strip():
+        raise UsageError("the query is empty")
+    return text
+
+
+def _result_format(format: str | None, output: str | None, spreadsheet_safe: bool) -> Any:
+    by_name = output and output.lower().rpartition(".")[2]
+    kind = format or (
+        by_name if by_name in ("csv", "json", "parquet") else "csv" if spreadsheet_safe else "table"
+    )
+    if output and kind == "table":
+        raise UsageError("--output needs a .csv, .json or .parquet name, or one of those as --format")
+    if kind == "parquet" and not output and sys.stdout.isatty():
+        raise UsageError("Parquet is not for a terminal: name a file with --output")
+    return kind
+
+
+def _print(result: "Result", kind: Any, max_rows: int | None = None, spreadsheet_safe: bool = False) -> None:
+    with show.until_the_pipe_closes():
+        if kind == "table":
+            print_table(result, max_rows)
+        else:
+            result.write(sys.stdout.buffer, kind, spreadsheet_safe=spreadsheet_safe)
+
+
+def ls(
+    lake: options.LakeUrl = None,
+    config: options.Config = None,
+    instrument: options.Instruments = None,
+    start: options.Start = None,
+    end: options.End = None,
+    format: Annotated[
+        TextFormat, Option(help="CSV and JSON also have each span's times.")
+    ] = TextFormat.table,
+    as_json: Annotated[bool, Option("--json", help="Short for --format json.")] = False,
+) -> None:
+    """List what the lake holds: instrument, view, span, rows and bytes.
+
+    \b
+    Example:
+      ticklake ls --instrument GAZP
+    """
+    result = options.open_lake(lake, options.load(config)).ls(instrument=instrument, start=start, end=end)
+    if as_json or format != "table":
+        _print(result, "json" if as_json else format)
+    else:
+        brief = "instrument, concat_ws(' ', timeframe, view) AS view, first_date, last_date, rows, bytes"
+        _print(result._project(brief), "table", sys.maxsize >> 2)
+
+
+def views(
+    lake: options.LakeUrl = None,
+    config: options.Config = None,
+    instrument: options.Instruments = None,
+    start: options.Start = None,
+    end: options.End = None,
+) -> None:
+    """Print SQL that sets up the same views in any DuckDB client.
+
+    It lists the lake's files as they are now, so make it again after an ingest.
+
+    \b
+    Example:
+      ticklake views > views.sql && duckdb -init views.sql
+    """
+    script = options.open_lake(lake, options.load(config)).views(instrument=instrument, start=start, end=end)
+    with show.until_the_pipe_closes():
+        print(script, end="")
+
+
+def inspect(
+    path: Annotated[str, Argument(metavar="FILE", help="A native file, or a folder or .zip of one format.")],
+    view: Annotated[
+        str | None, Option(metavar="NAME", help="Whose rows to show. Default: the largest.")
+    ] = None,
+    rows: Annotated[int, Option(min=1, metavar="N", help="How many rows to show.")] = 5,
+    timezone: options.Timezone = None,
+    date: options.Date = None,
+    open_time: options.OpenTime = None,
+    price_unit: options.PriceUnit = None,
+    codepage: options.Codepage = None,
+    as_json: options.Json = False,
+) -> None:
+    """Show a native file's header, instruments, span and first rows, with no lake.
+
+    \b
+    Example:
+      ticklake inspect GAZP.2017-04-24.Deals.qsh
+    """
+    from ingest.common.scope import show_time
+    from ingest.formats.base import ReadOptions
+    from ingest.jobs.native import open_file
+
+    reading = ReadOptions(
+        timezone=timezone, date=date, open_time=open_time, price_unit=price_unit, codepage=codepage
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        native = open_file(path, reading)
+    info = native.info()
+    notices = [*(str(warning.message) for warning in caught), *info.warnings]
+    show.grouped((text.partition(": ")[::2] for text in notices), show.warning)
+    view = view or max(info.views, key=info.views.__getitem__, default=None)
+    with warnings.catch_warnings(action="ignore", category=TicklakeWarning):
+        first = native.read(view, limit=rows)._project("* EXCLUDE (unix_ns, date, seq, source_id, format)")
+    if as_json:
+        first.write(text := io.BytesIO(), "json")
+        shown = {"warnings": notices, "view": view, "first_rows": json.loads(text.getvalue())}
+        show.as_json({"format": native.format} | asdict(info) | shown)
+        return
+    span = (
+        "empty"
+        if info.first_ns is None
+        else f"{show_time(info.first_ns)} to {show_time(info.last_ns or 0)} UTC"
+    )
+    facts = {
+        "format": native.format + " (cut short)" * info.partial,
+        "instruments": some_of(info.instruments, 8) or "none",
+        "span": span,
+        "rows": ", ".join(f"{count:,} in {name}" for name, count in (info.views or info.rows).items())
+        or "none",
+    }
+    for name, value in facts.items():
+        show.say(f"{name + ':':<13}{value}")
+    show.say("header:")
+    for name, value in info.header.items():
+        listed = value.items() if isinstance(value, dict) else value
+        show.say(f"  {name}: {some_of(map(str, listed), 8) if isinstance(value, list | dict) else value}")
+    if view:
+        show.say("")
+        show.say(f"{view}, first {counted(min(rows, info.views.get(view, 0)), 'row')}:")
+        _print(first, "table", rows)

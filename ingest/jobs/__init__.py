@@ -1,0 +1,1 @@
+"""The use cases that join formats, lake and queries."""

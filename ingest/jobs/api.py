@@ -1,0 +1,248 @@
+"""`Lake`, the library's front door. Each method imports its job, so that a command pays only for its own."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
+
+from ingest.common.errors import QueryError, TicklakeWarning, UsageError, counted, did_you_mean
+from ingest.common.scope import Moment, Scope
+from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.common.threads import cores
+from ingest.formats import TABLES
+from ingest.formats.base import ReadOptions
+from ingest.lake.paths import GRAINS, Grain
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from ingest.jobs.check import CheckReport
+    from ingest.jobs.cleaning import CleanReport
+    from ingest.jobs.discovery import Input
+    from ingest.jobs.export.request import ExportReport, WriteOptions
+    from ingest.jobs.ingest.report import IngestReport
+    from ingest.query.result import Result
+    from ingest.query.session import Session
+
+Instruments = str | Iterable[str] | None
+
+
+def _several(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, TicklakeWarning, stacklevel=3)
+
+
+class Lake:
+    """A lake at a path or fsspec URL: by default $TICKLAKE_LAKE, else ./lake. The first ingest creates it.
+
+    Wherever `instrument`, `start` and `end` are taken, they narrow through the catalog. A date refers to the
+    `date` column, a time with no zone is UTC, and both ends are inclusive.
+    """
+
+    def __init__(self, url: PathLike | None = None, *, storage_options: StorageOptions | None = None) -> None:
+        self._storage_options = storage_options
+        self._root = Location.of(url or os.environ.get("TICKLAKE_LAKE") or "lake", storage_options)
+
+    def __repr__(self) -> str:
+        return f"Lake({str(self._root)!r})"
+
+    def _session(self, *, frugal: bool = False) -> Session:
+        from ingest.query.session import Session
+
+        return Session(self._root, TABLES, frugal=frugal)
+
+    def ingest(
+        self,
+        sources: PathLike | Input | Iterable[PathLike | Input],
+        options: ReadOptions | None = None,
+        *,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        force: bool = False,
+        strict: bool = False,
+        dry_run: bool = False,
+        bar_period: Grain | None = None,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> IngestReport:
+        """Ingest files, folders, globs, .zip archives and URLs. `options` are for those not given as `Input`.
+
+        A source that fails does not stop the others: see the report. `progress` gets bytes done, and in all.
+        """
+        from ingest.jobs.discovery import Input
+        from ingest.jobs.ingest.job import Settings, ingest
+
+        if bar_period not in (None, *GRAINS):
+            raise UsageError(f"the bar period is one of {', '.join(GRAINS)}, not {bar_period!r}")
+        if jobs is not None and jobs < 1:
+            raise UsageError("jobs must be at least 1")
+        inputs = [
+            item if isinstance(item, Input) else Input(item, options or ReadOptions())
+            for item in _several(sources)
+        ]
+        inputs = [
+            replace(i, storage_options=self._storage_options) if i.storage_options is None else i
+            for i in inputs
+        ]
+        settings = Settings(
+            jobs=jobs or cores(),
+            scheduler=scheduler,
+            force=force,
+            strict=strict,
+            dry_run=dry_run,
+            bar_period=bar_period,
+            progress=progress,
+        )
+        report = ingest(self._root, inputs, settings)
+        if first := next((source for source in report.sources if source.error), None):
+            _warn([f"{counted(report.failed, 'source')} failed, such as {first.name}: {first.error}"])
+        return report
+
+    def sql(
+        self,
+        query: str,
+        parameters: Sequence[Any] | Mapping[str, Any] | None = None,
+        *,
+        instrument: Instruments = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+    ) -> Result:
+        """Answer DuckDB SQL over the lake as it is now. Of several statements, the last is the answer."""
+        from ingest.query.result import Result
+
+        session, scope = self._session(), Scope.of(instrument, start, end)
+        relation = session.sql(query, scope, parameters)
+        _warn(session.remarks(scope))
+        return Result(
+            session, session.select("SELECT NULL AS done WHERE false") if relation is None else relation
+        )
+
+    def read(
+        self,
+        view: str,
+        *,
+        instrument: Instruments = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> pa.RecordBatchReader:
+        """Stream a market view or stored table in time order across instruments, in bounded memory."""
+        from ingest.query.definitions import market_views
+        from ingest.query.ordering import in_time_order
+
+        if view not in (known := [*market_views(), *TABLES]):
+            raise QueryError(f"there is no market view or stored table {view!r}.{did_you_mean(view, known)}")
+        session, scope = self._session(frugal=True), Scope.of(instrument, start, end)
+        reader = in_time_order(session, view, scope, columns)
+        _warn(session.remarks(scope))
+        return reader
+
+    def export(
+        self,
+        out: PathLike,
+        options: WriteOptions | None = None,
+        *,
+        format: str | None = None,
+        source: PathLike | Iterable[PathLike] | None = None,
+        instrument: Instruments = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        view: str | None = None,
+        timeframe: str | None = None,
+        basis: str | None = None,
+        query: str | None = None,
+        force: bool = False,
+    ) -> ExportReport:
+        """Write a native file or folder: one source as it was, a selection of rows, or all that fits."""
+        from ingest.jobs.export.job import export
+        from ingest.jobs.export.request import Request, WriteOptions
+
+        request = Request(
+            out=Location.of(out, self._storage_options),
+            format=format,
+            scope=Scope.of(instrument, start, end),
+            view=view,
+            timeframe=timeframe,
+            basis=basis,
+            query=query,
+            options=options or WriteOptions(),
+            force=force,
+        )
+        return export(self._root, request, [] if source is None else _several(source))
+
+    def ls(
+        self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+    ) -> Result:
+        """What the lake holds: a row for each instrument, view and timeframe. Opens no data file."""
+        from ingest.jobs.holdings import holdings
+        from ingest.query.result import Result
+
+        session, scope = self._session(), Scope.of(instrument, start, end)
+        relation = holdings(session, scope)
+        _warn(session.remarks(scope))
+        return Result(session, relation)
+
+    def views(
+        self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+    ) -> str:
+        """SQL that sets up the same views, over the lake as it is now, in any DuckDB client."""
+        from ingest.query.views import script
+
+        return script(self._root, TABLES, Scope.of(instrument, start, end))
+
+    def check(
+        self,
+        *,
+        instrument: Instruments = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        strict: bool = False,
+    ) -> CheckReport:
+        """Verify every live file, and look for oddities in the data."""
+        from ingest.jobs.check import check
+
+        return check(self._root, Scope.of(instrument, start, end), strict)
+
+    def remove(self, source: PathLike | Iterable[PathLike], *, dry_run: bool = False) -> CleanReport:
+        """Drop sources, each named by its id or by the path that it was ingested from."""
+        from ingest.jobs.cleaning import remove
+
+        return remove(self._root, _several(source), dry_run)
+
+    def vacuum(self, *, dry_run: bool = False) -> CleanReport:
+        """Delete the files that ticklake wrote and that are neither live nor a running writer's."""
+        from ingest.jobs.cleaning import vacuum
+
+        return vacuum(self._root, dry_run)
+
+    def plot(
+        self,
+        symbol: str,
+        out: PathLike,
+        *,
+        kind: Literal["candles", "book", "calendar"] = "candles",
+        timeframe: str | None = None,
+        at: Moment | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        force: bool = False,
+    ) -> None:
+        """Draw an instrument's candles, its book `at` a moment, or the days covered. Needs matplotlib."""
+        from ingest.jobs.plot.job import plot
+
+        place = Location.of(out, self._storage_options)
+        plot(
+            self._session(),
+            kind,
+            Scope.of(symbol, start, end),
+            place,
+            timeframe=timeframe,
+            at=at,
+            force=force,
+        )

@@ -1,0 +1,159 @@
+"""Is the lake whole, and does its data look right?"""
+
+import datetime as dt
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import xxhash
+
+from ingest.common.errors import TicklakeError
+from ingest.common.scope import Scope, day_of
+from ingest.common.storage import Location
+from ingest.common.threads import cores
+from ingest.formats import TABLES
+from ingest.lake import paths
+from ingest.lake.catalog import Catalog
+from ingest.lake.datafile import opened
+from ingest.lake.entries import FileEntry, file_entries
+from ingest.lake.series import overlaps, public_views
+from ingest.lake.snapshot import rows_with, within
+from ingest.lake.transaction import leftovers
+from ingest.query.scans import scope_filters
+from ingest.query.session import Session
+
+ROWS_AT_ONCE = 2_000_000
+_WITHIN_A_SOURCE = (
+    "time running backwards",
+    "repeated bars",
+    "high below low",
+    "crossed books",
+    "negative levels",
+)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that `check` found."""
+
+    kind: str
+    instrument: str | None = None
+    date: dt.date | None = None
+    count: int = 1
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    """The findings of a check. Only damage to the lake fails it, unless it was strict."""
+
+    files: int
+    integrity: list[Finding]
+    quality: list[Finding]
+    strict: bool = False
+
+    @property
+    def ok(self) -> bool:
+        return not self.integrity and not (self.strict and self.quality)
+
+    def to_dict(self) -> dict[str, Any]:
+        def plain(findings: list[Finding]) -> list[dict[str, Any]]:
+            return [asdict(finding) | {"date": finding.date and str(finding.date)} for finding in findings]
+
+        return {
+            "ok": self.ok,
+            "files": self.files,
+            "integrity": plain(self.integrity),
+            "quality": plain(self.quality),
+        }
+
+
+def check(root: Location, scope: Scope, strict: bool) -> CheckReport:
+    session = Session(root, TABLES)
+    catalog = session.views.catalog
+    files = file_entries(within(catalog.snapshot.files, scope))
+    with ThreadPoolExecutor(cores() if root.is_local else 16) as pool:
+        faults = list(zip(files, pool.map(lambda file: _fault(root, file), files), strict=True))
+    damaged = {file.source_id for file, fault in faults if fault}
+    readable = [file for file in files if file.source_id not in damaged]
+    sound = replace(scope, sources=frozenset(file.source_id for file in readable)) if damaged else scope
+    with closing(session.connection):
+        quality = [*_from_catalog(catalog, scope), *_from_rows(session, sound, readable)]
+    quality.sort(key=lambda finding: (finding.kind, finding.instrument or "", finding.date or dt.date.min))
+    integrity = [fault for _, fault in faults if fault] + list(_strays(catalog))
+    return CheckReport(len(files), integrity, quality, strict)
+
+
+def _fault(root: Location, file: FileEntry) -> Finding | None:
+    def finding(kind: str, cause: str) -> Finding:
+        mend = f"`ticklake remove {file.source_id}`, then ingest it again"
+        return Finding(kind, file.instrument, day_of(file.first_day), detail=f"{file.path} {cause}; {mend}")
+
+    digest, place = xxhash.xxh3_64(), root / file.path
+    try:
+        with place.guard(), place.open() as stream:
+            while block := stream.read(4 << 20):
+                digest.update(block)
+        if digest.hexdigest() != file.checksum:
+            return finding("damaged file", "fails its checksum")
+        with opened(root, file) as parquet:
+            rows = parquet.metadata.num_rows
+    except FileNotFoundError:
+        return finding("missing file", "is missing")
+    except TicklakeError as error:
+        return Finding("unreadable file", file.instrument, day_of(file.first_day), detail=str(error))
+    return None if rows == file.rows else finding("damaged file", f"has {rows:,} rows, not {file.rows:,}")
+
+
+def _strays(catalog: Catalog) -> Iterator[Finding]:
+    """What would mislead a reader that globs."""
+    for number in catalog.torn:
+        yield Finding(
+            "torn commit", detail=f"{paths.commit(number)} is taken as never made; run its job again"
+        )
+    for path in leftovers(catalog):
+        yield Finding("leftover", detail=f"{path} is not live; `ticklake vacuum` deletes it")
+    for path in catalog.root.sizes():
+        if (
+            path.endswith(".parquet")
+            and path.partition("/")[0] in TABLES
+            and not paths.DATA_FILE.fullmatch(path)
+        ):
+            yield Finding("foreign file", detail=f"{path} is not ticklake's; move it out of the lake")
+
+
+def _from_catalog(catalog: Catalog, scope: Scope) -> Iterator[Finding]:
+    snapshot = catalog.snapshot
+    for overlap in overlaps(snapshot.files, TABLES, public_views(TABLES), scope):
+        detail = f"{overlap.view} in sources {' and '.join(overlap.sources)}"
+        yield Finding("overlapping sources", overlap.instrument, day_of(overlap.day), detail=detail)
+    partial = {entry.source_id: entry for entry in snapshot.entries("status", ["partial"])}
+    ends: dict[tuple[str, str | None], dt.date | None] = {}
+    for file in file_entries(rows_with(within(snapshot.files, scope), "source_id", partial)):
+        key = file.source_id, file.instrument
+        ends[key] = max(day_of(file.last_day), ends.get(key) or dt.date.min)
+    ends |= {(name, None): None for name, entry in partial.items() if not entry.rows and scope == Scope()}
+    for (source_id, instrument), date in ends.items():
+        yield Finding("partial source", instrument, date, detail=f"{source_id} ({partial[source_id].uri})")
+
+
+def _from_rows(session: Session, scope: Scope, files: list[FileEntry]) -> Iterator[Finding]:
+    def run(kinds: tuple[str, ...], part: Scope) -> Iterator[Finding]:
+        macros = {kind: "_" + kind.replace(" ", "_") for kind in kinds}
+        session.define(dict.fromkeys(macros.values(), part))
+        limits = " AND ".join(scope_filters(replace(scope, first_ns=None, last_ns=None))) or "true"
+        for kind, macro in macros.items():
+            yield from (Finding(kind, *row) for row in session.rows(f"FROM {macro}() WHERE {limits}"))
+
+    yield from run(("missing weekdays",), scope.all_time)
+    group: set[str] = set()
+    rows = 0
+    for file in sorted(files, key=lambda file: file.source_id):
+        if rows >= ROWS_AT_ONCE and file.source_id not in group:
+            yield from run(_WITHIN_A_SOURCE, replace(scope, sources=frozenset(group)))
+            group, rows = set(), 0
+        group.add(file.source_id)
+        rows += file.rows
+    yield from run(_WITHIN_A_SOURCE, replace(scope, sources=frozenset(group)))

@@ -1,0 +1,131 @@
+"""A TOML job file. docs/job.md lists its keys."""
+
+import datetime as dt
+import os
+import re
+import tomllib
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from ingest.common.errors import UsageError, did_you_mean
+from ingest.common.storage import Location, PathLike, is_url
+from ingest.common.text import read_text
+from ingest.formats.base import ReadOptions
+from ingest.jobs.discovery import Input
+from ingest.lake.paths import Grain
+
+_BACKSLASHES = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
+Patterns = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+
+
+class _Shared(BaseModel):
+    """Keys that a source takes from the top of the file, unless it has its own."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    instrument: str | None = None
+    timezone: str | None = None
+    date: dt.date | str | None = None
+    open_time: dt.time | str | None = None
+    price_unit: str | float | None = None
+    codepage: str | None = None
+    include: Patterns = []
+    exclude: Patterns = []
+    storage_options: dict[str, Any] | None = Field(default=None, repr=False)
+
+
+class _Source(_Shared):
+    path: str
+
+
+class _File(_Shared):
+    lake: str | None = None
+    jobs: int | None = Field(None, ge=1)
+    scheduler: str | None = None
+    strict: bool = False
+    bar_period: Grain | None = None
+    sources: list[
+        Annotated[_Source, BeforeValidator(lambda v: {"path": v} if isinstance(v, str) else v)]
+    ] = []
+
+
+KEYS = sorted({*_File.model_fields, *_Source.model_fields})
+
+
+@dataclass(frozen=True)
+class Job:
+    """A job file's contents, with its paths made absolute."""
+
+    lake: str | None
+    inputs: list[Input]
+    defaults: Input
+    """The options at the top of the file, for paths that it does not list."""
+    jobs: int | None
+    scheduler: str | None
+    strict: bool
+    bar_period: Grain | None
+
+
+def load_job(path: PathLike) -> Job:
+    place = Location.of(path)
+    text = read_text(place)
+    try:
+        file = _File.model_validate(tomllib.loads(text))
+        return Job(
+            lake=None if file.lake is None else _resolve(place, file.lake),
+            inputs=[_input(_resolve(place, source.path), file, source) for source in file.sources],
+            defaults=_input("", file, _Shared()),
+            jobs=file.jobs,
+            scheduler=file.scheduler,
+            strict=file.strict,
+            bar_period=file.bar_period,
+        )
+    except tomllib.TOMLDecodeError as error:
+        advice = f"; {_BACKSLASHES}" if re.search(r"\\|hex value|Unicode scalar", str(error)) else ""
+        raise UsageError(f"{place}: not valid TOML: {error}{advice}") from None
+    except ValidationError as error:
+        raise UsageError(f"{place}: {_explain(error)}") from None
+    except UsageError as error:
+        raise UsageError(f"{place}: {error}") from None
+
+
+def _explain(error: ValidationError) -> str:
+    """Never with the value, which may be secret. A misspelt key comes first: it explains a missing one."""
+    first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
+    in_source = first["loc"][0] == "sources" and len(first["loc"]) > 2
+    key = str(first["loc"][2 if in_source else 0])
+    where = f" in source {int(first['loc'][1]) + 1}" if in_source else ""
+    if first["type"] == "extra_forbidden":
+        if in_source and key in _File.model_fields:
+            return f"the key {key!r}{where} belongs at the top of the file, before any [table]"
+        known = (_Source if in_source else _File).model_fields
+        hint = (
+            did_you_mean(key, known)
+            or did_you_mean(f"time{key}", known)
+            or f" There are: {', '.join(known)}."
+        )
+        return f"unknown key {key!r}{where}.{hint}"
+    return (
+        f"the key {key!r}{where} is missing"
+        if first["type"] == "missing"
+        else f"{key!r}{where}: {first['msg']}"
+    )
+
+
+def _resolve(config: Location, path: str) -> str:
+    if re.search(r"[\x00-\x1f]", path):
+        raise UsageError(f"the path {path!r} has a control character; {_BACKSLASHES}")
+    if is_url(path):
+        return path
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+        raise UsageError(f"{path} is a Windows path, and this is not Windows")
+    path = os.path.expanduser(path.replace("\\", "/"))
+    return path if os.path.isabs(path) else str(config.parent / path)
+
+
+def _input(path: str, top: _Shared, own: _Shared) -> Input:
+    values = top.model_dump() | own.model_dump(exclude_unset=True)
+    options = ReadOptions(**{option.name: values[option.name] for option in fields(ReadOptions)})
+    return Input(path, options, values["include"], top.exclude + own.exclude, values["storage_options"])

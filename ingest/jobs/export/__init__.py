@@ -1,0 +1,1 @@
+"""Rows back out as native files."""

@@ -1,0 +1,134 @@
+"""Write rows of the market views in any format that can hold them."""
+
+import json
+from collections.abc import Callable, Iterator, Sequence
+
+import pyarrow as pa
+
+from ingest.common.errors import ExportError, UsageError
+from ingest.common.scope import DAY_NS, Scope
+from ingest.common.threads import ahead
+from ingest.formats.base import Format, Json
+from ingest.formats.conversion import Order, Rows, Selection
+from ingest.jobs.export.from_lake import LakeRows
+from ingest.jobs.export.from_query import select_from_query
+from ingest.jobs.export.publish import published
+from ingest.jobs.export.request import ExportReport, Request, tick_size
+from ingest.query.definitions import definitions, identifier
+from ingest.query.ordering import BY_TIME, day_windows, time_windows
+from ingest.query.session import Session
+
+_ORDER_BY: dict[Order, str] = {
+    "time": BY_TIME,
+    "series": f"instrument, timeframe, basis, {BY_TIME}",
+    "day": f"unix_ns // {DAY_NS} - (unix_ns % {DAY_NS} < 0)::INTEGER, instrument, {BY_TIME}",
+    "arrival": "coalesce(native_arrival, ts_recv, ts), source_id, seq",
+}
+# What says where a row is from, or follows from its time, is no loss.
+_UNREMARKED = {"ts", "unix_ns", "date", "instrument", "seq", "source_id", "format"}
+
+
+def convert(session: Session, request: Request, target: Format) -> ExportReport:
+    views = list(target.target.keeps)
+    if request.view not in (None, *views, *(["trades"] if request.timeframe and not request.query else [])):
+        raise UsageError(f"{target.name} is written from {' or '.join(views)}, not from {request.view}")
+    folder_files = target.target.folder_files if request.is_folder else None
+    with published(request.out, force=request.force, folder_files=folder_files) as path:
+        feed = _Feed(session, request, target)
+        options = request.options
+        selection = Selection(
+            name=request.out.name,
+            folder=request.is_folder,
+            rows=feed.rows,
+            scan=feed.scan,
+            headers=feed.headers,
+            tick_size=tick_size(options),
+            timezone=options.timezone,
+            codepage=options.codepage,
+            price_unit=options.price_unit,
+            compress=request.compress,
+            notes=feed.notes,
+        )
+        try:
+            target.target.convert(selection, path)
+        finally:
+            feed.close()
+        losses = selection.losses.settle(options.allow_loss)
+    if feed.lacking:
+        selection.notes.append(f"{target.name} has no place for {', '.join(sorted(feed.lacking))}")
+    return ExportReport(str(request.out), target.name, feed.count, selection.notes, losses)
+
+
+class _Feed:
+    """The selected rows, in the order that the target wants."""
+
+    def __init__(self, session: Session, request: Request, target: Format) -> None:
+        self._session, self._target = session, target.target
+        self._stream = ahead(self._ordered(), depth=2)
+        self.count = 0
+        self.lacking: set[str] = set()
+        self.headers: dict[str, Json] = {}
+        self.notes: list[str] = []
+        self._windows = [Scope()]
+        self._selects: Callable[[Scope], dict[str, str]]
+        if request.query is not None or request.data is not None:
+            selects = select_from_query(session, request, target)
+            self._selects, self._nothing = (
+                lambda window: selects,
+                lambda: ExportError("the query gave no rows"),
+            )
+        else:
+            self._from_lake(LakeRows(session, request, target), target)
+        if not session.rows(f"SELECT 1 FROM ({self._union(Scope())}) LIMIT 1"):
+            raise self._nothing()
+
+    def _from_lake(self, chosen: LakeRows, target: Format) -> None:
+        chosen.prepare()
+        self._selects, self._nothing, self.notes = chosen.selects, chosen.nothing, chosen.notes
+        files = pa.concat_tables(chosen.files.values())
+        entries = self._session.views.catalog.snapshot.entries("source_id", files["source_id"].to_pylist())
+        self.headers = {e.source_id: json.loads(e.header) for e in entries if e.format == target.name}
+        one_series = all(len(files[name].unique()) == 1 for name in ("instrument", "timeframe", "basis"))
+        order = self._target.order
+        if order == "arrival":
+            self._windows = day_windows(files)
+        elif not chosen.resampled and (order != "series" or one_series):
+            self._windows = time_windows(files, whole_days=order == "day" and not one_series)
+
+    def _union(self, window: Scope) -> str:
+        parts = [
+            f"SELECT '{view}' AS view, * FROM ({select})" for view, select in self._selects(window).items()
+        ]
+        return " UNION ALL BY NAME ".join([*parts, "SELECT NULL::TIMESTAMPTZ AS native_arrival WHERE false"])
+
+    def _ordered(self) -> Iterator[pa.RecordBatch]:
+        for window in self._windows:
+            select = f"SELECT * EXCLUDE (ts, date, format, native_arrival) FROM ({self._union(window)})"
+            yield from self._session.batches(
+                self._session.select(f"{select} ORDER BY {_ORDER_BY[self._target.order]}")
+            )
+
+    def rows(self) -> Iterator[Rows]:
+        """Can be gone through once."""
+        for rows in map(Rows, self._stream):
+            self.count += len(rows)
+            self._note_lacking(rows)
+            yield rows
+
+    def close(self) -> None:
+        self._stream.close()
+
+    def _note_lacking(self, rows: Rows) -> None:
+        views, codes = rows.distinct("view")
+        for code, view in enumerate(views):
+            for name in (
+                definitions().market[view].keys() - _UNREMARKED - {*self._target.keeps[view], *self.lacking}
+            ):
+                said = rows.lookup(name, {"trade": 1}) == 0 if name == "basis" else rows.has(name)
+                if (said & (codes == code)).any():
+                    self.lacking.add(name)
+
+    def scan(self, columns: Sequence[str]) -> Iterator[Rows]:
+        everything = self._session.select(self._union(Scope()))
+        listed = ", ".join(identifier(name) for name in columns if name in everything.columns)
+        return map(Rows, self._session.batches(everything.project(listed).distinct()))

@@ -1,0 +1,104 @@
+"""What to export and how, and what came of it."""
+
+from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from ingest.common import timeframes
+from ingest.common.errors import UsageError, did_you_mean
+from ingest.common.scope import Scope
+from ingest.common.storage import Location
+from ingest.formats import FORMATS
+from ingest.formats.base import Format, ReadOptions
+from ingest.formats.ticks import MAX_DECIMALS
+
+
+@dataclass(frozen=True, kw_only=True)
+class WriteOptions:
+    """How to write a native file. Each format takes the options that apply to it."""
+
+    allow_loss: bool = False
+    """Round values that the format cannot hold, and report them, instead of refusing."""
+    tick_size: str | float | None = None
+    """The price step for .qsh and .qrsdp. Default: the source's, else the largest that fits every price."""
+    timezone: str | None = None
+    """The zone of the wall-clock times in .qsh (default Europe/Moscow) and MetaStock (default UTC)."""
+    codepage: str | None = None
+    """The encoding of MetaStock names. Default: cp1252."""
+    price_unit: str | float | None = None
+    """The unit of a .qrsdp tick size. Default: 0.0001."""
+    compress: bool = False
+    """Gzip a .qsh file, or write xz pages in a .ute file."""
+
+    def __post_init__(self) -> None:
+        ReadOptions(timezone=self.timezone, codepage=self.codepage, price_unit=self.price_unit)
+        tick_size(self)
+
+
+def tick_size(options: WriteOptions) -> Decimal | None:
+    if options.tick_size is None:
+        return None
+    try:
+        size = Decimal(str(options.tick_size))
+        if 0 < size < 10**6 and size == round(size, MAX_DECIMALS):
+            return size
+    except InvalidOperation:
+        pass
+    raise UsageError(
+        f"tick size {options.tick_size!r} is not a positive number of up to {MAX_DECIMALS} decimals"
+    )
+
+
+@dataclass(frozen=True)
+class ExportReport:
+    """What an export wrote."""
+
+    path: str
+    format: str
+    rows: int
+    notes: list[str] = field(default_factory=list)
+    losses: list[str] = field(default_factory=list)
+    """The values that `allow_loss` let through, a line for each kind."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    out: Location
+    format: str | None = None
+    scope: Scope = field(default_factory=Scope)
+    view: str | None = None
+    timeframe: str | None = None
+    basis: str | None = None
+    query: str | None = None
+    data: Any = None
+    """Arrow data or a data frame, to write instead of the lake's rows."""
+    options: WriteOptions = field(default_factory=WriteOptions)
+    force: bool = False
+
+    def __post_init__(self) -> None:
+        if self.format is not None and self.format not in FORMATS:
+            hint = did_you_mean(self.format, FORMATS) or f" There are: {', '.join(FORMATS)}."
+            raise UsageError(f"unknown format {self.format!r}.{hint}")
+        if self.format and self.by_extension not in (None, FORMATS[self.format]):
+            raise UsageError(f"{self.out.name} has another format's extension than --format {self.format}")
+        if self.timeframe is not None:
+            if (timeframe := timeframes.normalise(self.timeframe)) is None:
+                raise UsageError(f"{self.timeframe!r} is no timeframe: write 30s, 1m, 4h, 1d, 1w or 1mo")
+            object.__setattr__(self, "timeframe", timeframe)
+
+    @property
+    def by_extension(self) -> Format | None:
+        name = self.out.name.lower()
+        return next((known for known in FORMATS.values() if name.endswith(known.extensions)), None)
+
+    @property
+    def target(self) -> Format | None:
+        return FORMATS[self.format] if self.format else self.by_extension
+
+    @property
+    def is_folder(self) -> bool:
+        return bool(self.target and self.target.target.folder_files and not self.by_extension)
+
+    @property
+    def compress(self) -> bool:
+        return self.options.compress or self.out.name.lower().endswith(".gz")

@@ -1,0 +1,26 @@
+"""Give one source back in its own format, from its stored tables."""
+
+import json
+from contextlib import closing
+
+from ingest.common.threads import ahead
+from ingest.formats import FORMATS, TABLES
+from ingest.jobs.export.publish import published
+from ingest.jobs.export.request import ExportReport, Request
+from ingest.lake.catalog import Catalog
+from ingest.lake.entries import SourceEntry
+from ingest.lake.reader import read_source
+
+
+def restore(catalog: Catalog, source: SourceEntry, request: Request) -> ExportReport:
+    codec = FORMATS[source.format]
+    files = [file for file in catalog.snapshot.files_of([source.source_id]) if not TABLES[file.table].derived]
+    header = json.loads(source.header) | {"compress": request.compress}
+    folder_files = None if codec.extensions else codec.target.folder_files
+    with (
+        published(request.out, force=request.force, folder_files=folder_files) as path,
+        closing(ahead(read_source(catalog.root, files), depth=2)) as chunks,
+    ):
+        codec.write(header, chunks, path)
+    notes = ["the source was cut short, so this holds only its whole records"] * (source.status == "partial")
+    return ExportReport(str(request.out), source.format, source.rows, notes)

@@ -1,0 +1,1 @@
+"""Native files into a lake."""

@@ -1,0 +1,74 @@
+"""What an ingest did."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+Outcome = Literal["ingested", "replaced", "unchanged", "copy", "failed"]
+
+
+@dataclass(frozen=True, slots=True)
+class SourceReport:
+    """What became of one source, or of one input that could not be read as sources."""
+
+    name: str
+    outcome: Outcome
+    source_id: str | None = None
+    format: str | None = None
+    partial: bool = False
+    rows: int = 0
+    bytes: int = 0
+    """Written to the lake."""
+    error: str | None = None
+
+
+@dataclass
+class IngestReport:
+    """What an ingest did or, after a dry run, would do."""
+
+    sources: list[SourceReport] = field(default_factory=list)
+    warnings: list[tuple[str, str]] = field(default_factory=list)
+    """Pairs of a file's name and what is odd about it."""
+    unrelated: int = 0
+    """Files that were passed over."""
+    dry_run: bool = False
+    strict: bool = False
+
+    def _count(self, *outcomes: Outcome) -> int:
+        return sum(source.outcome in outcomes for source in self.sources)
+
+    @property
+    def ingested(self) -> int:
+        """New and replaced sources, partial ones included."""
+        return self._count("ingested", "replaced")
+
+    @property
+    def unchanged(self) -> int:
+        """Sources that the lake already had, copies included."""
+        return self._count("unchanged", "copy")
+
+    @property
+    def partial(self) -> int:
+        return sum(source.partial for source in self.sources)
+
+    @property
+    def failed(self) -> int:
+        return self._count("failed")
+
+    @property
+    def rows(self) -> int:
+        return sum(source.rows for source in self.sources)
+
+    @property
+    def bytes(self) -> int:
+        return sum(source.bytes for source in self.sources)
+
+    @property
+    def ok(self) -> bool:
+        return not self.failed and not (self.strict and self.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        totals = ("ok", "dry_run", "ingested", "unchanged", "partial", "failed", "unrelated", "rows", "bytes")
+        return {name: getattr(self, name) for name in totals} | {
+            "sources": [asdict(source) for source in self.sources],
+            "warnings": [{"name": name, "warning": text} for name, text in self.warnings],
+        }

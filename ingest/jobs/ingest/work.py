@@ -1,0 +1,122 @@
+"""The work on one source: read it and write its data files. It runs in a thread or on a cluster."""
+
+import json
+import threading
+import time
+from collections.abc import Generator, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import BinaryIO, cast
+
+from ingest.common.errors import TicklakeError
+from ingest.common.storage import Location
+from ingest.common.tables import Chunk
+from ingest.common.threads import ahead
+from ingest.formats import FORMATS, TABLES
+from ingest.formats.base import Reading, Source, Wanted
+from ingest.jobs import identity
+from ingest.lake.entries import FileEntry, SourceEntry
+from ingest.lake.paths import Grain
+from ingest.lake.writer import PartitionedWriter
+
+
+@dataclass(frozen=True)
+class Task:
+    source: Source
+    source_id: str
+    stamp: str | None
+    known: frozenset[str]
+    """Fingerprints that the source may turn out to have, in which case it need not be decoded."""
+    read_ahead: bool = False
+    """Whether a spare core decodes while this one writes."""
+
+
+@dataclass(frozen=True)
+class Destination:
+    root: Location | None
+    """None in a dry run."""
+    run: str
+    bar_period: Grain | None
+    strict: bool
+
+
+@dataclass
+class Done:
+    """A task's result: an error, or an entry with its files, or only a fingerprint that was known."""
+
+    fingerprint: str = ""
+    entry: SourceEntry | None = None
+    files: list[FileEntry] = field(default_factory=list)
+    error: str | None = None
+    left_files: bool = False
+
+
+def perform_all(tasks: list[Task], to: Destination, stop: threading.Event | None = None) -> list[Done]:
+    return [_perform(task, to, stop or threading.Event()) for task in tasks]
+
+
+def _perform(task: Task, to: Destination, stop: threading.Event) -> Done:
+    source = task.source
+    writer = PartitionedWriter(to.root, TABLES, task.source_id, to.run, to.bar_period)
+    try:
+        with writer:
+            return _read(task, writer, to.strict, stop)
+    except TicklakeError as error:
+        cause = str(error).removeprefix(f"{source.name}: ")
+    except Exception as error:  # whatever stops one source, the others go on
+        cause = f"{type(error).__name__}: {source.file.tree.location.cause(error)}"
+    return Done(error=cause, left_files=writer.has_written)
+
+
+def _read(task: Task, writer: PartitionedWriter, strict: bool, stop: threading.Event) -> Done:
+    source = task.source
+    _check(stop)
+    with source.file.open() as raw:
+        stream = identity.HashedStream(raw, source.file.size)
+        if task.known and (fingerprint := identity.fingerprint(source, stream.digest())) in task.known:
+            return Done(fingerprint)
+        reading = FORMATS[source.format].read(source, cast(BinaryIO, stream), Wanted())
+        with closing(ahead(reading.chunks) if task.read_ahead else _plain(reading.chunks)) as chunks:
+            for chunk in chunks:
+                _check(stop)
+                writer.add(chunk)
+        digest = stream.digest()
+    if strict and reading.warnings:
+        raise TicklakeError(f"{'; '.join(reading.warnings)} (refused by --strict)")
+    files = writer.finish(lambda: _check(stop))
+    entry = _entry(task, reading, digest, files)
+    return Done(entry.fingerprint, entry, files)
+
+
+def _plain(chunks: Iterable[Chunk]) -> Generator[Chunk, None, None]:
+    yield from chunks
+
+
+def _check(stop: threading.Event) -> None:
+    if stop.is_set():
+        raise TicklakeError("interrupted")
+
+
+def _entry(task: Task, reading: Reading, digest: str, files: list[FileEntry]) -> SourceEntry:
+    source = task.source
+    recorded = [file for file in files if not TABLES[file.table].derived]
+    return SourceEntry(
+        source_id=task.source_id,
+        uri=source.file.uri,
+        key=source.key,
+        format=source.format,
+        status="partial" if reading.partial else "complete",
+        rows=sum(file.rows for file in recorded),
+        bytes=source.file.size,
+        first_ns=min((file.first_ns for file in recorded), default=None),
+        last_ns=max((file.last_ns for file in recorded), default=None),
+        instruments=sorted({file.instrument for file in recorded if file.instrument is not None}),
+        warnings=reading.warnings,
+        header=json.dumps(reading.header),
+        settings=json.dumps(source.settings),
+        stamp=task.stamp,
+        digest=digest,
+        fingerprint=identity.fingerprint(source, digest),
+        content=identity.content(source, digest, files),
+        ingested_ns=time.time_ns(),
+    )

@@ -1,0 +1,242 @@
+"""Native files with no lake: open one, or write one from Arrow data or a data frame."""
+
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.common.arrays import labels, to_numpy
+from ingest.common.errors import FormatError, TicklakeWarning, UsageError, did_you_mean, some_of
+from ingest.common.scope import Moment, Scope
+from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.common.tables import UTC_NS, Chunk
+from ingest.formats import FORMATS, TABLES
+from ingest.formats.base import Json, Reading, ReadOptions, Source, Wanted
+from ingest.jobs import identity
+from ingest.jobs.discovery import Discovery, Input
+from ingest.jobs.export.job import write
+from ingest.jobs.export.request import ExportReport, Request, WriteOptions
+from ingest.lake.entries import FileEntry, to_table
+from ingest.lake.series import feeding, public_views
+from ingest.lake.writer import PartitionedWriter
+
+if TYPE_CHECKING:
+    from ingest.query.result import Result
+
+
+@dataclass(frozen=True)
+class FileInfo:
+    """What a whole reading of a native file found."""
+
+    header: Json
+    """The header's fields; of the first security, for a MetaStock folder."""
+    instruments: list[str]
+    rows: dict[str, int]
+    """By stored table."""
+    views: dict[str, int]
+    """The rows that it gives each market view."""
+    first_ns: int | None
+    last_ns: int | None
+    partial: bool
+    warnings: list[str] = field(default_factory=list)
+
+
+class NativeFile:
+    """A native file, or a folder or .zip of one format. Get one from `open_file`."""
+
+    def __init__(self, sources: list[Source]) -> None:
+        self._sources = sources
+        self._codec = FORMATS[sources[0].format]
+
+    def __repr__(self) -> str:
+        return f"<NativeFile {self.format}: {some_of((source.name for source in self._sources), 1)}>"
+
+    @property
+    def format(self) -> str:
+        return self._codec.name
+
+    def _readings(self, wanted: Wanted) -> Iterator[tuple[Source, Reading]]:
+        for source in self._sources:
+            with source.file.open() as stream:
+                yield source, self._codec.read(source, stream, wanted)
+
+    def _chunks(self, wanted: Wanted) -> Generator[tuple[Source, Chunk], None, None]:
+        for source, reading in self._readings(wanted):
+            yield from ((source, chunk) for chunk in reading.chunks)
+            for warning in reading.warnings:
+                warnings.warn(f"{source.name}: {warning}", TicklakeWarning, stacklevel=3)
+
+    def info(self) -> FileInfo:
+        """Read it all, keeping only totals."""
+        files: list[FileEntry] = []
+        readings = []
+        for source, reading in self._readings(Wanted()):
+            with PartitionedWriter(None, TABLES, "", "") as writer:
+                for chunk in reading.chunks:
+                    writer.add(chunk)
+                files += writer.finish()
+            readings.append((source, replace(reading, chunks=())))
+        recorded = [file for file in files if not TABLES[file.table].derived]
+        rows, views = dict.fromkeys(sorted({file.table for file in recorded}), 0), dict[str, int]()
+        for file in recorded:
+            rows[file.table] += file.rows
+        for view in public_views(TABLES):
+            fed = feeding(to_table(FileEntry, files), TABLES, view, Scope())
+            if fed.num_rows:
+                views[view] = sum(dict(counts)[view] for counts in fed["views"].to_pylist())
+        return FileInfo(
+            header=readings[0][1].header,
+            instruments=sorted({file.instrument for file in recorded if file.instrument is not None}),
+            rows=rows,
+            views=views,
+            first_ns=min((file.first_ns for file in recorded), default=None),
+            last_ns=max((file.last_ns for file in recorded), default=None),
+            partial=any(reading.partial for _, reading in readings),
+            warnings=[f"{source.name}: {text}" for source, reading in readings for text in reading.warnings],
+        )
+
+    def batches(
+        self, *, start: Moment | None = None, end: Moment | None = None
+    ) -> Iterator[tuple[str, pa.RecordBatch]]:
+        """Stream the records in the format's own units, as (stored table, batch).
+
+        A range is found by binary search in .stchx, and through the index in .qrsdp.
+        """
+        scope = Scope.of(None, start, end)
+        for _, chunk in self._chunks(Wanted(scope.span, derived=False)):
+            for table, batch in chunk.items():
+                if not TABLES[table].derived and (rows := _within(batch, scope)).num_rows:
+                    yield table, rows
+
+    def read(
+        self,
+        view: str | None = None,
+        *,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        limit: int | None = None,
+    ) -> "Result":
+        """Read a market view's rows into memory, in the file's order. By default, the view it starts with."""
+        from ingest.query.definitions import market_views
+        from ingest.query.result import Result
+        from ingest.query.scans import scan_stream
+        from ingest.query.session import Session
+        from ingest.query.views import union
+
+        scope = Scope.of(None, start, end)
+        view = view or self._first_view(scope)
+        if view not in market_views():
+            raise UsageError(f"there is no view named {view!r}.{did_you_mean(view, market_views())}")
+        session = Session(Location.of("."), TABLES)
+        held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
+        ids: dict[str, None] = {}
+        count = 0
+        for source, chunk in self._chunks(Wanted(scope.span, derived=view == "quotes")):
+            ids[source_id := identity.source_id(source.file.uri, source.key)] = None
+            for table in chunk.keys() & held:
+                if found := TABLES[table].views[view](rows := _within(chunk[table], scope)):
+                    held[table].append(
+                        rows.append_column("source_id", labels([source_id], np.zeros(len(rows))))
+                    )
+                    count += found
+            if limit is not None and count >= limit:
+                break
+        tables = _without_stand_ins(
+            {name: pa.Table.from_batches(rows) for name, rows in held.items() if rows}, view
+        )
+        scans = {name: scan_stream(TABLES[name], f"({session.lend(rows)})") for name, rows in tables.items()}
+        session.run(session.views.helpers(view))
+        ranks = session.lend(
+            pa.table({"source_id": pa.array(list(ids), pa.string()), "rank": np.arange(len(ids))})
+        )
+        ordered = (
+            f"SELECT v.* FROM ({union(view, scans)}) AS v JOIN ({ranks}) USING (source_id) ORDER BY rank, seq"
+        )
+        return Result(session, session.select(ordered if limit is None else f"{ordered} LIMIT {int(limit)}"))
+
+    def _first_view(self, scope: Scope) -> str:
+        with closing(self._chunks(Wanted(scope.span, derived=False))) as chunks:
+            for _, chunk in chunks:
+                counts = [
+                    (count(b), view)
+                    for name, b in chunk.items()
+                    for view, count in TABLES[name].views.items()
+                ]
+                return max(
+                    (pair for pair in counts if not pair[1].startswith("_")), key=lambda pair: pair[0]
+                )[1]
+        return next(iter(self._codec.target.keeps))
+
+
+def _within(batch: pa.RecordBatch, scope: Scope) -> pa.RecordBatch:
+    if scope == Scope():
+        return batch
+    times, days = to_numpy(batch["ts"].cast(UTC_NS)), to_numpy(batch["date"])
+    keep = np.ones(len(batch), bool)
+    for values, low, high in (
+        (times, scope.first_ns, scope.last_ns),
+        (days, scope.first_day, scope.last_day),
+    ):
+        keep &= (low is None or values >= low) & (high is None or values <= high)
+    return batch.filter(pa.array(keep))
+
+
+def _without_stand_ins(tables: dict[str, pa.Table], view: str) -> dict[str, pa.Table]:
+    """As in the lake: an order log's trades and quotes count only on days with no record of their own."""
+    import pyarrow.compute as pc
+
+    def days(rows: pa.Table) -> pa.ChunkedArray:
+        return pc.binary_join_element_wise(
+            *(rows[name].cast(pa.string()) for name in ("instrument", "date")), "/"
+        )
+
+    for name in [name for name in tables if view in TABLES[name].stands_in]:
+        for recorded in [rows for other, rows in tables.items() if view not in TABLES[other].stands_in]:
+            tables[name] = tables[name].filter(
+                pc.invert(pc.is_in(days(tables[name]), days(recorded).unique()))
+            )
+    return tables
+
+
+def open_file(
+    path: PathLike, options: ReadOptions | None = None, *, storage_options: StorageOptions | None = None
+) -> NativeFile:
+    """Open a native file of any format, recognised by its content."""
+    sources = []
+    for found in Discovery(Input(path, options or ReadOptions(), storage_options=storage_options)):
+        if isinstance(found, Source):
+            sources.append(found)
+        elif found.kind == "failure":
+            raise FormatError(f"{found.name}: {found.cause}")
+        elif found.kind == "warning":
+            warnings.warn(f"{found.name}: {found.cause}", TicklakeWarning, stacklevel=2)
+    if len(formats := sorted({source.format for source in sources})) != 1:
+        held = (
+            f"several formats ({', '.join(formats)}); name one file, or ingest them"
+            if formats
+            else "no market data"
+        )
+        raise FormatError(f"{Location.of(path, storage_options)} holds {held}")
+    return NativeFile(sources)
+
+
+def write_file(
+    path: PathLike,
+    data: Any,
+    options: WriteOptions | None = None,
+    *,
+    format: str | None = None,
+    view: str | None = None,
+    force: bool = False,
+    storage_options: StorageOptions | None = None,
+) -> ExportReport:
+    """Write Arrow data, or a pandas or Polars frame, that has a market view's columns as a native file."""
+    out = Location.of(path, storage_options)
+    request = Request(
+        out=out, format=format, view=view, data=data, options=options or WriteOptions(), force=force
+    )
+    return write(Location.of("."), request)

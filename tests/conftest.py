@@ -1,0 +1,54 @@
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+# Every test runs the QSH kernels with bounds checks. numba's cache does not tell the two builds apart.
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".pytest_cache" / "numba")
+os.environ.pop("TICKLAKE_LAKE", None)
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from ingest import Lake
+from ingest.cli.main import run
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def in_its_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def lake(tmp_path):
+    return Lake(tmp_path / "lake")
+
+
+@dataclass
+class Ran:
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def ticklake(capfd):
+    """Run the command in this process."""
+
+    def call(*arguments, status=0):
+        capfd.readouterr()
+        ran = Ran(run([str(argument) for argument in arguments]), *capfd.readouterr())
+        assert ran.status == status, ran
+        return ran
+
+    return call

@@ -1,0 +1,23 @@
+"""Files that other programs wrote, against their known answers."""
+
+import json
+import os
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from tests.helpers import COMMAND, CORPUS, needs_corpus
+
+pytestmark = needs_corpus
+CASES = json.loads((CORPUS / "cases.json").read_text(encoding="utf-8")) if CORPUS.is_dir() else []
+
+
+@pytest.mark.parametrize("family", sorted({case["name"].partition("/")[0] for case in CASES}) or ["none"])
+def test_known_answers(family):
+    environment = os.environ | {"TICKLAKE": shlex.join(COMMAND)}
+    checked = subprocess.run(
+        [sys.executable, CORPUS / "check.py", f"{family}/"], env=environment, capture_output=True, text=True
+    )
+    assert checked.returncode == 0, checked.stdout + checked.stderr
