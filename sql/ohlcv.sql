@@ -35,14 +35,15 @@ CASE WHEN _width < INTERVAL 1 DAY
 -- `_pieces` names a table of rows to merge, each with an open, high, low, close and volume.
 CREATE MACRO _merged(_pieces, _width) AS TABLE
 SELECT _time(opening) AS ts, opening AS unix_ns,
-       CASE WHEN _width < INTERVAL 1 DAY THEN min(date) ELSE make_timestamp_ns(opening)::DATE END AS date,
+       CASE WHEN is_intraday THEN min(date) ELSE make_timestamp_ns(opening)::DATE END AS date,
        instrument, arg_min(seq, place) AS seq, arg_min(source_id, place) AS source_id,
-       arg_min(format, place) AS format, _timeframe(_width) AS timeframe, 'trade' AS basis,
+       arg_min(format, place) AS format, spelled AS timeframe, 'trade' AS basis,
        arg_min(open, place) AS open, max(high) AS high, min(low) AS low, arg_max(close, place) AS close,
        fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
-FROM (SELECT *, _opening(unix_ns, date, _width) AS opening, (unix_ns::HUGEINT << 63) + seq AS place
+FROM (SELECT *, _opening(unix_ns, date, _width) AS opening, unix_ns::HUGEINT * 9223372036854775807 + seq AS place,
+             _width < INTERVAL 1 DAY AS is_intraday, _timeframe(_width) AS spelled
       FROM query_table(_pieces))
-GROUP BY instrument, opening;
+GROUP BY instrument, opening, is_intraday, spelled;
 
 CREATE MACRO _bars_of_trades(_width) AS TABLE
 WITH _trade_pieces AS NOT MATERIALIZED (
@@ -58,8 +59,8 @@ WITH _finest AS (
     SELECT * REPLACE (
         CASE WHEN timeframe = 'tick'
                OR (_months(_width) > 0 AND timeframe LIKE '%mo' AND _months(_width) % (_seconds(timeframe) // 2592000) = 0)
-               OR (_months(_width) > 0 AND _seconds(timeframe) <= 604800)
-               OR (timeframe NOT LIKE '%mo' AND epoch_us(_width) % (_seconds(timeframe) * 1000000) = 0)
+               OR (_months(_width) > 0 AND 86400 % _seconds(timeframe) = 0)
+               OR (_months(_width) = 0 AND timeframe NOT LIKE '%mo' AND epoch_us(_width) % (_seconds(timeframe) * 1000000) = 0)
              THEN unix_ns
              ELSE error(format('ohlcv: the finest bars of {} are {}, which cannot make {} bars',
                                instrument, timeframe, _timeframe(_width))) END AS unix_ns,

@@ -21,8 +21,8 @@ from tests.builders import bars, events, qrsdp, stchx
 from tests.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, rows, value
 
 AWKWARD = [
-    "BTC/USDT", "007", "NULL", "null", "a*[1]", "..", ".", "CON", "Сбербанк", "abc", "ABC", "a b", "it's", "50%",
-    "%41", "a=b", "x\\y", "~", "__none__", "A.", "new\nline",
+    "BTC/USDT", "007", "NULL", "null", "a*[1]", "..", ".", "CON", "Сбербанк", "abc", "ABC", "a b",
+    "it's", "50%", "%41", "a=b", "x\\y", "~", "__none__", "A.", "new\nline",
 ]  # fmt: skip
 UNSPELLABLE = ["Я" * 300, "Я" * 299 + "Ю", "__HIVE_DEFAULT_PARTITION__"]
 

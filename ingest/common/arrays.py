@@ -12,12 +12,14 @@ Vector = npt.NDArray[Any]
 LABEL = pa.dictionary(pa.int32(), pa.string())
 
 
-@lru_cache
+_DTYPES: dict[int, np.dtype[Any]] = {}
+
+
 def dtype_of(kind: pa.DataType) -> np.dtype[Any]:
-    if pa.types.is_boolean(kind):
-        return np.dtype(bool)
-    letter = "f" if pa.types.is_floating(kind) else "u" if pa.types.is_unsigned_integer(kind) else "i"
-    return np.dtype(f"{letter}{kind.bit_width // 8}")
+    if kind.id not in _DTYPES:  # hashing the type itself would spell it out each time
+        letter = "f" if pa.types.is_floating(kind) else "u" if pa.types.is_unsigned_integer(kind) else "i"
+        _DTYPES[kind.id] = np.dtype(bool if pa.types.is_boolean(kind) else f"{letter}{kind.bit_width // 8}")
+    return _DTYPES[kind.id]
 
 
 def empty(count: int, dtype: npt.DTypeLike) -> Vector:
@@ -25,13 +27,16 @@ def empty(count: int, dtype: npt.DTypeLike) -> Vector:
     return np.frombuffer(pa.allocate_buffer(count * np.dtype(dtype).itemsize), dtype)
 
 
-def to_arrow(values: Vector, kind: pa.DataType, valid: Vector | None = None) -> pa.Array:
+def bitmap(mask: Vector) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(mask, bitorder="little"))
+
+
+def to_arrow(values: Vector, kind: pa.DataType, valid: pa.Buffer | None = None) -> pa.Array:
     """Wrap numbers as a fixed-width Arrow type; times are counts of the type's own unit."""
     data = np.ascontiguousarray(values, dtype_of(kind))
-    if data.dtype == bool:
-        data = np.packbits(data, bitorder="little")
-    mask = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
-    return pa.Array.from_buffers(kind, len(values), [mask, pa.py_buffer(data)])
+    return pa.Array.from_buffers(
+        kind, len(values), [valid, (bitmap if data.dtype == bool else pa.py_buffer)(data)]
+    )
 
 
 def to_numpy(array: pa.Array) -> Vector:

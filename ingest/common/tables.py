@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,8 +88,13 @@ def _array(value: Vector | pa.Array | str | float | None, kind: pa.DataType, row
         return to_arrow(value, kind)
     if isinstance(value, pa.Array):
         return value
-    if kind is LABEL and (value is None or isinstance(value, str)):
-        return labels([value], np.zeros(rows, np.int32))
-    if value is None:
-        return pa.nulls(rows, kind)
-    return to_arrow(np.full(rows, value, dtype_of(kind)), kind)
+    return (_constant if rows < 1 << 12 else _remembered_constant)(value, kind, rows)
+
+
+def _constant(value: str | float | None, kind: pa.DataType, rows: int) -> pa.Array:
+    if kind is LABEL:
+        return labels([None if value is None else str(value)], np.zeros(rows, np.int32))
+    return pa.nulls(rows, kind) if value is None else to_arrow(np.full(rows, value, dtype_of(kind)), kind)
+
+
+_remembered_constant = lru_cache(maxsize=16)(_constant)  # a file's batches are mostly of one length

@@ -69,9 +69,14 @@ def to_wall(utc: Vector, name: str, per_second: int) -> Vector:
     return utc + _offsets(name, utc, per_second, wall=False)
 
 
-def local_days(utc: Vector, name: str, per_second: int) -> Vector | int:
+def local_days(utc: Vector, name: str, per_second: int, in_order: bool = False) -> Vector | int:
     """The day of each instant in the zone; one number where they all fall on one day."""
     if not len(utc):
         return 0
-    first, last = to_wall(np.array([utc.min(), utc.max()]), name, per_second) // (DAY * per_second)
-    return int(first) if first == last else to_wall(utc, name, per_second) // (DAY * per_second)
+    first, last = (
+        int(end) // per_second for end in ((utc[0], utc[-1]) if in_order else (utc.min(), utc.max()))
+    )
+    offset = _offset(name, first)
+    if (first + offset) // DAY == (last + offset) // DAY and _offset(name, last) == offset:
+        return (first + offset) // DAY
+    return to_wall(utc, name, per_second) // (DAY * per_second)

@@ -13,7 +13,7 @@ from urllib.parse import quote
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, is_valid, to_numpy
+from ingest.common.arrays import Vector, is_valid, to_arrow, to_numpy
 from ingest.common.errors import ExportError, LossError, counted
 from ingest.common.scope import show_time
 
@@ -65,8 +65,8 @@ class Rows:
         words = np.frombuffer(array.buffers()[1], np.int64, 2 * len(array), 16 * array.offset)
         return words[0::2] * self.has(name), words[1::2] * self.has(name)
 
-    def where(self, mask: Vector) -> "Rows":
-        return self if mask.all() else Rows(self.batch.filter(pa.array(mask)))
+    def take(self, places: Vector) -> "Rows":
+        return self if len(places) == len(self) else Rows(self.batch.take(to_arrow(places, pa.int64())))
 
     def runs(self, *keys: Vector) -> Iterator["Rows"]:
         """Cut wherever one of the keys changes."""
@@ -180,8 +180,8 @@ class Selection:
         self.losses.change(rows, ~rows.has(column), column, "missing, and so written as 0")
         return rows[column].astype(np.float64, copy=False)
 
-    def whole_numbers(self, rows: Rows, column: str, low: int, high: int) -> Vector:
-        values = self.required(rows, column)
+    def whole_numbers(self, rows: Rows, column: str, low: int, high: int, optional: bool = False) -> Vector:
+        values = rows[column] if optional else self.required(rows, column)
         whole = np.rint(values)
         fits = (whole >= low) & (whole <= high)
         self.losses.refuse(rows, ~fits, column, f"outside {low:,} to {high:,}")

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from ingest.common.arrays import Vector
+from ingest.common.arrays import Vector, groups
 from ingest.common.errors import LossError
 from ingest.formats.conversion import Rows, Selection
 
@@ -25,6 +25,11 @@ class Step:
     def of(cls, size: Decimal) -> "Step":
         decimals = max(0, -int(size.normalize().as_tuple().exponent))
         return cls(int(size.scaleb(decimals)), 10**decimals)
+
+    @property
+    def fits(self) -> bool:
+        """Whether both numbers can be stored, and divided, exactly."""
+        return self.units <= EXACT and self.divisor <= 10**18
 
     @property
     def size(self) -> Decimal:
@@ -53,8 +58,8 @@ def steps(selection: Selection, finest: Step | None = None) -> dict[str, Step]:
     found: dict[str, Step] = {}
     for rows in selection.scan(["instrument", "price", "native_step_units", "native_step_divisor"]):
         names, codes = rows.distinct("instrument")
-        for code, name in enumerate(names):
-            step = _step_of(selection, rows.where(codes == code), finest)
+        for places in groups(codes):
+            name, step = names[codes[places[0]]], _step_of(selection, rows.take(places), finest)
             found[name] = step.common(found.get(name, step))
     return {name: step if step.units else Step(1, 1) for name, step in found.items()}
 

@@ -1,6 +1,7 @@
 """The CREATE statements for the views and macros that a query needs, over the lake as it is."""
 
 import json
+import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 
@@ -92,7 +93,7 @@ class Views:
         known = definitions()
         if name in known.macros:
             names = {*known.macros, *known.market, "_files"}
-            return sorted(words(known.macros[name]) & names - {name})
+            return sorted(words(re.sub("'[^']*'", "", known.macros[name])) & names - {name})
         texts = [
             text for part, text in known.selects.items() if part == name or part.startswith(f"{name}_from_")
         ]

@@ -13,15 +13,15 @@ from tests.helpers import MONDAY, failure, ingested, put, quietly, restored, row
 
 NAME = "SIM/2024-03-04.qrsdp"
 MIDNIGHT = MONDAY * 10**9
-RECORD = "00f0cbcd1a1f0000 04 01 30310000 07000000 ffffffffffffffff"  # 09:30, EXECUTE_BUY, ASK, 12592, 7, id
+TIME = "00f0d9ce1a1f0000"  # 09:30 in nanoseconds
 SPELLED_OUT = bytes.fromhex(
     "51525344504c4f47 0100 0000 1a000000 2a00000000000000 10270000 64000000"
-    "685b0000 05000000 02000000 05000000 00100000 01000000 00f0cbcd1a1f0000"
-    "1a000000 1c000000 01000000 00000000 00f0cbcd1a1f0000 00f0cbcd1a1f0000"
-    f"f00b {RECORD}"  # an LZ4 block of 26 literal bytes
-    "4000000000000000 00f0cbcd1a1f0000 00f0cbcd1a1f0000 01000000 00000000"
+    f"685b0000 05000000 02000000 05000000 00100000 01000000 {TIME}"
+    f"1a000000 1c000000 01000000 00000000 {TIME} {TIME}"
+    f"f00b {TIME} 04 01 30310000 07000000 ffffffffffffffff"  # 26 LZ4 literals: a buy, ask, 12592, 7, id
+    f"4000000000000000 {TIME} {TIME} 01000000 00000000"
     "01000000 51494458 7c00000000000000"
-.replace("00f0cbcd1a1f0000", OPEN_NS.to_bytes(8, "little").hex()))  # fmt: skip
+)
 TWO_CHUNKS = qrsdp(events(6), events(6, 6))
 SECOND_CHUNK = len(qrsdp(events(6), index=False))
 INDEX = len(TWO_CHUNKS) - 2 * 32 - 16

@@ -219,7 +219,7 @@ class _Session:
         settings, first, self.seq = self.source.settings, self.seq, self.seq + len(ts)
         batch = EVENTS.batch(
             ts=ts,
-            date=local_days(ts, settings["timezone"], 10**9),
+            date=local_days(ts, settings["timezone"], 10**9, in_order=True),
             instrument=settings["instrument"],
             seq=np.arange(first, self.seq),
             tick_size=self.header["tick_size"],

@@ -1,0 +1,28 @@
+"""QSH, the history files of QScalp, in which Moscow Exchange archives come. See docs/formats/qsh.md."""
+
+from ingest.formats.base import Format, each_file
+from ingest.formats.conversion import Target
+from ingest.formats.qsh import reader, tables, unpacking, writer
+from ingest.formats.qsh.convert import DEFAULT_ZONE, convert
+from ingest.formats.qsh.sample import write_sample
+
+FORMAT = Format(
+    name="qsh",
+    revision=1,
+    extensions=(".qsh", ".qsh.gz"),
+    tables=(*(table.stored for table in tables.TABLES.values()), *tables.TOPS.values()),
+    recognise=unpacking.recognise,
+    describe=each_file("qsh", DEFAULT_ZONE),
+    read=reader.read,
+    write=writer.write,
+    target=Target(
+        keeps={
+            "trades": ("price", "size", "side", "trade_id", "open_interest", "ts_recv"),
+            "depth": ("side", "price", "size", "ts_recv"),
+            "orders": ("action", "side", "price", "size", "order_id", "ts_recv"),
+        },
+        order="arrival",
+        convert=convert,
+    ),
+    sample=write_sample,
+)

@@ -1,0 +1,196 @@
+"""book(), ohlcv(), derived quotes, and trades that two files both have."""
+
+import datetime as dt
+import random
+from pathlib import Path
+
+import pytest
+
+from ingest import QueryError
+from tests.builders import bars, events, qrsdp, stchx
+from tests.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, rows, value
+from tests.qsh_builders import (
+    ADD,
+    BUY,
+    CANCELED,
+    END,
+    FILL,
+    FLOW_START,
+    NON_SYSTEM,
+    SELL,
+    START,
+    deals,
+    ordlog,
+    quotes,
+)
+
+LOG = [
+    (0, FLOW_START | ADD | BUY | END, 1, 100, 5),
+    (10, ADD | BUY | END, 2, 99, 1),
+    (10, ADD | SELL | END, 3, 102, 4),
+    (10, ADD | SELL | NON_SYSTEM | END, 4, 101, 9),
+    (10, ADD | SELL, 5, 100, 2),  # crosses the book, until its transaction ends
+    (0, FILL | SELL, 5, 100, 2, 70),
+    (0, FILL | BUY | END, 1, 100, 2, 70),
+    (10, CANCELED | BUY | END, 1, 100, 3),
+    (10, FLOW_START | ADD | SELL | END, 6, 105, 1),
+]
+
+
+def book(lake, ms, symbol="SBER", **narrowing):
+    return rows(lake, f"FROM book('{symbol}', make_timestamptz({(START + ms) * 1000}))", **narrowing)
+
+
+def test_the_book_of_an_order_log():
+    lake = ingested(put("a.qsh", ordlog(*LOG)))
+    assert book(lake, -1) == []
+    assert book(lake, 39) == [("bid", 1, 1.0, 5), ("bid", 2, 0.99, 1), ("ask", 1, 1.02, 4)]
+    assert book(lake, 40) == [("bid", 1, 1.0, 3), ("bid", 2, 0.99, 1), ("ask", 1, 1.02, 4)]
+    assert book(lake, 60) == [("ask", 1, 1.05, 1)]
+
+
+def test_quotes_of_an_order_log_change_only_between_transactions():
+    lake = ingested(put("a.qsh", ordlog(*LOG)))
+    assert rows(lake, "SELECT seq, bid_price, bid_size, ask_price, ask_size FROM quotes ORDER BY seq") == [
+        (0, 1.0, 5, None, None),
+        (2, 1.0, 5, 1.02, 4),
+        (6, 1.0, 3, 1.02, 4),
+        (7, 0.99, 1, 1.02, 4),
+        (8, None, None, 1.05, 1),
+    ]
+
+
+def test_a_level_below_zero_is_left_out():
+    lake = ingested(
+        put("a.qsh", ordlog((0, ADD | BUY | END, 1, 99, 1), (0, CANCELED | BUY | END, 2, 100, 3)))
+    )
+    assert book(lake, 0) == [("bid", 1, 0.99, 1)]
+    assert rows(lake, "SELECT bid_price FROM quotes") == [(0.99,)]
+
+
+def test_the_book_replays_one_source_the_latest_begun_and_depth_first():
+    put("in/1.qsh", quotes((0, [(50, -1), (60, 1)]), start=START - DAY * 1000))
+    put("in/2.qsh", quotes((5, [(70, -2), (80, 2)]), (10, [(80, -3)])))
+    put("in/3.qsh", ordlog((7, ADD | BUY | END, 1, 90, 3)))
+    put("in/4.qsh", ordlog((0, ADD | BUY | END, 1, 95, 4), start=START + DAY * 1000))
+    lake = ingested("in")
+    assert book(lake, 0) == [("bid", 1, 0.5, 1), ("ask", 1, 0.6, 1)]
+    assert book(lake, 20) == [("bid", 1, 0.8, 3), ("bid", 2, 0.7, 2)]
+    assert book(lake, DAY * 1000) == [("bid", 1, 0.95, 4)]
+    assert rows(lake, "SELECT day(date), max(bid_price) FROM quotes GROUP BY 1 ORDER BY 1") == [
+        (3, 0.5),
+        (4, 0.8),
+        (5, 0.95),
+    ]
+
+
+def test_narrowing_by_time_does_not_lose_the_start_of_a_book():
+    lake = ingested(put("a.qsh", ordlog(*LOG)))
+    assert book(lake, 40, start="2024-03-04T07:00:00.035") == book(lake, 40)
+
+
+@pytest.mark.parametrize("call", ["book(instrument, ts)", "ohlcv(instrument, INTERVAL 1 DAY)"])
+def test_an_argument_named_like_a_column_means_the_callers(call):
+    put("in/a.qsh", ordlog(*LOG[:7]))
+    put("in/b.qsh", ordlog(*LOG[:7], code="x:OTHER::1:1"))
+    asked = "(SELECT 'OTHER' AS instrument, TIMESTAMPTZ '2024-03-04 07:00:00+00' AS ts)"
+    (found,) = ingested("in").sql(f"SELECT b.* FROM {asked}, {call} AS b").to_list()
+    assert found.get("price", found.get("close")) == 100
+
+
+def test_a_days_deals_stand_for_its_order_logs_trades_without_opening_it():
+    put("in/deals.qsh", deals((40, 2, 100, 2)))
+    put("in/log.qsh", ordlog(*LOG))
+    put("in/next.qsh", ordlog(*LOG, start=START + DAY * 1000))
+    lake = ingested("in")
+    next(Path("lake/qsh_ordlog/date=2024-03-04").rglob("*.parquet")).unlink()
+    assert rows(lake, "SELECT day(date), trade_id FROM trades ORDER BY ts") == [(4, 1), (5, 70)]
+    assert value(lake, "SELECT count(*) FROM trades", start="2024-03-04T07:00:00.039") == 1
+
+
+def test_trades_join_the_prevailing_quote():
+    put("in/q.qsh", quotes((0, [(99, -1), (101, 1)]), (20, [(100, -1)])))
+    put("in/d.qsh", deals((10, 1, 101, 1), (20, 2, 100, 1)))
+    joined = (
+        "SELECT price, bid_price FROM trades ASOF JOIN quotes USING (instrument, ts_recv) ORDER BY trade_id"
+    )
+    assert rows(ingested("in"), joined) == [(1.01, 0.99), (1.0, 1.0)]
+
+
+@needs_corpus
+@pytest.mark.parametrize("name", ["GAZP.2017-04-24.Quotes.qsh", "SNGR-12.18.2018-10-05.OrdLog.qsh"])
+def test_quotes_agree_with_level_1_of_the_book_on_real_days(name):
+    lake = ingested(CORPUS / "qsh" / name)
+    tops = rows(lake, "SELECT ts_recv, bid_price, bid_size, ask_price, ask_size FROM quotes ORDER BY seq")
+    unfinished = "SELECT ts_recv FROM qsh_ordlog GROUP BY 1 HAVING NOT arg_max(is_end_of_transaction, seq)"
+    latest = {moment: top for moment, *top in tops}
+    for moment in random.Random(1).sample(sorted(latest.keys() - {m for (m,) in rows(lake, unfinished)}), 12):
+        best = rows(
+            lake, f"SELECT price, size FROM book('{name.split('.20')[0]}', '{moment}') WHERE level = 1"
+        )
+        assert [number for level in best for number in level] == [n for n in latest[moment] if n is not None]
+
+
+BAR = "strftime(ts, '%d %H:%M'), timeframe, open, high, low, close, volume"
+
+
+def test_ohlcv_takes_trades_in_time_order_and_leaves_out_empty_intervals():
+    minute = 60_000
+    lake = ingested(
+        put(
+            "a.qsh",
+            deals(
+                (900, 1, 300, 1), (-500, 1, 200, 2), (600, 1, 100, 3), (0, 1, 150, 4), (2 * minute, 1, 50, 5)
+            ),
+        )
+    )
+    assert rows(lake, f"SELECT {BAR} FROM ohlcv('SBER', INTERVAL 1 MINUTE)") == [
+        ("04 07:00", "1m", 2, 3, 1, 1.5, 10),
+        ("04 07:02", "1m", 0.5, 0.5, 0.5, 0.5, 5),
+    ]
+    described = [
+        rows(lake, f"SELECT column_name, column_type FROM (DESCRIBE {what})")
+        for what in ("bars", "FROM ohlcv('SBER', '1 hour')")
+    ]
+    assert described[0] == described[1]
+
+
+def test_ohlcv_of_a_day_or_more_follows_date():
+    lake = ingested(
+        put("a.qsh", deals((10, 1, 100, 1), (15 * 3_600_000, 1, 200, 1)))
+    )  # 22:00 UTC is tomorrow in Moscow
+    assert rows(lake, "SELECT date, close FROM ohlcv('SBER', INTERVAL 1 DAY)") == [
+        (dt.date(2024, 3, 4), 1),
+        (dt.date(2024, 3, 5), 2),
+    ]
+    assert rows(lake, f"SELECT {BAR} FROM ohlcv('SBER', INTERVAL 1 WEEK)") == [
+        ("04 00:00", "1w", 1, 2, 1, 2, 2)
+    ]
+    assert rows(lake, f"SELECT {BAR} FROM ohlcv('SBER', INTERVAL 3 MONTHS)") == [
+        ("01 00:00", "3mo", 1, 2, 1, 2, 2)
+    ]
+
+
+def test_ohlcv_uses_the_finest_bars_only_for_an_instrument_with_no_trades():
+    put("in/1m.stchx", stchx(bars(6)))
+    put("in/1h.stchx", stchx(bars(1, price=500), timeframe=b"1h"))
+    put("in/sim.stchx", stchx(bars(1, price=500), b"SIM"))
+    put("in/SIM/2024-03-04.qrsdp", qrsdp(events(6)))
+    lake = ingested("in")
+    assert rows(lake, f"SELECT {BAR} FROM ohlcv('ABC', INTERVAL 5 MINUTES)") == [
+        ("04 00:00", "5m", 10, 16, 9, 15, 500),
+        ("04 00:05", "5m", 15, 17, 14, 16, 100),
+    ]
+    assert rows(lake, "SELECT open, close FROM ohlcv('SIM', INTERVAL 1 DAY)") == [(100.04, 100.05)]
+
+
+@pytest.mark.parametrize(
+    ("stored", "width"), [(b"1h", "5 minutes"), (b"1h", "90 minutes"), (b"1w", "1 month"), (b"1M", "60 days")]
+)
+def test_ohlcv_refuses_a_width_that_stored_bars_cannot_make(stored, width):
+    put("in/a.stchx", stchx(bars(2, MONDAY, 40 * DAY), timeframe=stored))
+    put("in/b.stchx", stchx(bars(2), b"FINE"))
+    lake = ingested("in")
+    with pytest.raises(QueryError, match="the finest bars of ABC"):
+        rows(lake, f"FROM ohlcv('ABC', '{width}')")
+    assert lake.sql("FROM ohlcv(?, ?)", ["FINE", width]).to_list()
