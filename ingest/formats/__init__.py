@@ -1,6 +1,6 @@
 """Bytes to Arrow and back, one package a format. Nothing here knows of a lake."""
 
-from ingest.formats import qrsdp, qsh, stchx
+from ingest.formats import metastock, qrsdp, qsh, stchx, ute
 
-FORMATS = {module.FORMAT.name: module.FORMAT for module in (qrsdp, qsh, stchx)}
+FORMATS = {module.FORMAT.name: module.FORMAT for module in (metastock, qrsdp, qsh, stchx, ute)}
 TABLES = {table.name: table for known in FORMATS.values() for table in known.tables}

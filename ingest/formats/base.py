@@ -109,7 +109,7 @@ class Notice:
     cause: str = ""
 
     @classmethod
-    def of(cls, kind: NoticeKind, name: str, error: Exception) -> "Notice":
+    def of(cls, kind: NoticeKind, name: str, error: Exception | str) -> "Notice":
         return cls(kind, name, str(error).removeprefix(f"{name}: "))
 
 

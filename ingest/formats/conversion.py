@@ -156,6 +156,8 @@ class Selection:
     compress: bool = False
     losses: Losses = field(default_factory=Losses)
     notes: list[str] = field(default_factory=list)
+    left_out: int = 0
+    """Rows that `allow_loss` drops."""
     _symbols: dict[str, str] = field(default_factory=dict)
 
     def symbol(self, instrument: str, written: str, cause: str) -> str:
@@ -168,6 +170,10 @@ class Selection:
                 "Export them apart, or rename them with --query."
             )
         return written
+
+    def ascii_symbol(self, instrument: str, most: int) -> str:
+        plain = "".join(letter if " " <= letter <= "~" else "?" for letter in instrument)
+        return self.symbol(instrument, plain[:most], f"not ASCII or over {most} characters")
 
     def whole_times(self, rows: Rows, unit_ns: int, unit: str, column: str = "ts") -> Vector:
         """Times as counts of a coarser unit."""

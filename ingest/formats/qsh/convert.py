@@ -175,7 +175,9 @@ class _Mapper:
         self._losses.refuse(rows, high != order_id >> 63, "order_id", "beyond a signed 64-bit number")
         fields[f.ORDER_ID] = self._unknown_as_zero(rows, "order_id", order_id)
         fields[f.AMOUNT] = self._selection.whole_numbers(rows, "size", -EXACT, EXACT)
-        flags = rows.lookup("action", _ACTIONS) | rows.lookup("side", {"bid": Flag.BUY, "ask": Flag.SELL})
+        flags: Vector = rows.lookup("action", _ACTIONS) | rows.lookup(
+            "side", {"bid": Flag.BUY, "ask": Flag.SELL}
+        )
         flags = flags | (Flag.QUOTE | Flag.END_OF_TRANSACTION)
         sources, by_source = rows.distinct("source_id")
         for code, source in enumerate(sources):  # each source's book starts empty

@@ -13,13 +13,14 @@ from ingest.formats.qsh.header import MAGIC
 GZIP = b"\x1f\x8b"
 BLOCK_BYTES = 1 << 18
 _GZIP_WINDOW = 31
+_IsalError: type[Exception] = isal_zlib.error  # type: ignore[assignment]
 
 
 def recognise(head: bytes) -> bool:
     if head.startswith(GZIP):
         try:
             head = isal_zlib.decompressobj(_GZIP_WINDOW).decompress(head, len(MAGIC))
-        except isal_zlib.error:
+        except _IsalError:
             return False
     return head.startswith(MAGIC)
 
@@ -69,7 +70,7 @@ class Unpacker:
             while not member.eof:
                 try:
                     block = member.decompress(packed, 4 * BLOCK_BYTES)
-                except isal_zlib.error as error:
+                except _IsalError as error:
                     if "checksum" in str(error):
                         raise self._source.damaged(
                             read, "the data before here fails its gzip checksum"

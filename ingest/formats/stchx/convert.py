@@ -42,8 +42,7 @@ def _spelling(timeframe: str) -> str:
 
 
 def _header(selection: Selection, rows: Rows, instrument: str, timeframe: str) -> Json:
-    plain = "".join(letter if " " <= letter <= "~" else "?" for letter in instrument)[:16]
-    symbol = selection.symbol(instrument, plain, "not ASCII or over 16 characters")
+    symbol = selection.ascii_symbol(instrument, 16)
     native = selection.headers.get(rows.value("source_id"))
     if native and timeframes.normalise(native["timeframe"].partition("\0")[0]) == timeframe:
         return native | {"symbol": symbol}

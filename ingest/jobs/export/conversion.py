@@ -56,7 +56,9 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
         losses = selection.losses.settle(options.allow_loss)
     if feed.lacking:
         selection.notes.append(f"{target.name} has no place for {', '.join(sorted(feed.lacking))}")
-    return ExportReport(str(request.out), target.name, feed.count, selection.notes, losses)
+    return ExportReport(
+        str(request.out), target.name, feed.count - selection.left_out, selection.notes, losses
+    )
 
 
 class _Feed:
