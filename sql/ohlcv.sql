@@ -45,10 +45,11 @@ FROM (SELECT *, _opening(unix_ns, date, _width) AS opening, unix_ns::HUGEINT * 9
       FROM query_table(_pieces))
 GROUP BY instrument, opening, is_intraday, spelled;
 
+CREATE MACRO _trades_as_candles() AS TABLE
+SELECT *, price AS open, price AS high, price AS low, price AS close, size AS volume FROM trades;
+
 CREATE MACRO _bars_of_trades(_width) AS TABLE
-WITH _trade_pieces AS NOT MATERIALIZED (
-    SELECT *, price AS open, price AS high, price AS low, price AS close, size AS volume FROM trades
-)
+WITH _trade_pieces AS NOT MATERIALIZED (FROM _trades_as_candles())
 FROM _merged('_trade_pieces', _width);
 
 CREATE MACRO _bars_of_bars(_width) AS TABLE

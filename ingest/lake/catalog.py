@@ -16,6 +16,10 @@ CHECKPOINT_COMMITS = 32
 CHECKPOINT_ENTRIES = 500
 
 
+class NoLakeError(LakeError):
+    pass
+
+
 class Catalog:
     """A lake's catalog as of the last `refresh`. Making one changes nothing on disk."""
 
@@ -67,7 +71,7 @@ class Catalog:
     def require(self) -> None:
         """Refuse a mistyped path, whose empty views would look like an answer. An empty folder will do."""
         if not self.exists and (self.root.info() is None or set(self.root.names()) - {paths.CATALOG}):
-            raise LakeError(
+            raise NoLakeError(
                 f"there is no lake at {self.root}. Name it with --lake, or make it with `ticklake ingest`."
             )
 

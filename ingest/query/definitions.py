@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
+from ingest.common import timeframes
+
 _STATEMENT = re.compile(r"^CREATE (TYPE|VIEW|MACRO) (\w+)(.*?);$", re.MULTILINE | re.DOTALL)
 CATALOG_VIEWS = ("sources", "instruments", "files")
 TABLE_MACROS = ("book", "ohlcv")
@@ -54,3 +56,8 @@ def literal(text: str) -> str:
 
 def identifier(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
+
+
+def interval(timeframe: str) -> str:
+    months = timeframes.months(timeframe)
+    return f"to_months({months})" if months else f"to_seconds({timeframes.seconds(timeframe)})"

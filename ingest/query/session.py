@@ -17,7 +17,7 @@ from ingest.common.scope import EVERYTHING, Scope
 from ingest.common.storage import Location
 from ingest.common.tables import StoredTable
 from ingest.common.threads import cores
-from ingest.lake.catalog import Catalog
+from ingest.lake.catalog import Catalog, NoLakeError
 from ingest.lake.datafile import gone
 from ingest.query import pruning
 from ingest.query.definitions import CATALOG_VIEWS, literal, words
@@ -76,7 +76,14 @@ class Session:
 
     def sql(self, query: str, scope: Scope = EVERYTHING, parameters: Any = None) -> Relation | None:
         """Set up the views that a query names, narrowed to the scope, and start it."""
-        self.define(self._needs(query, scope))
+        try:
+            self.define(self._needs(query, scope))
+        except NoLakeError:
+            # A view's name may be only a word in the query, as in FROM 'bars.csv'.
+            with self.explained(), suppress(duckdb.CatalogException):
+                if words(query) & set(self.views.public):
+                    return self.connection.sql(query, params=parameters)
+            raise
         with self.explained():
             return self.connection.sql(query, params=parameters)
 

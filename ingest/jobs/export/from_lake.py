@@ -15,6 +15,7 @@ from ingest.jobs.export.request import Request
 from ingest.jobs.holdings import holdings
 from ingest.lake.series import overlaps
 from ingest.lake.snapshot import rows_with
+from ingest.query.definitions import interval
 from ingest.query.session import Session
 
 
@@ -103,9 +104,7 @@ class LakeRows:
         for view in self.files:
             self.session.run(self.session.views.helpers(view))
         if self.resampled:
-            timeframe = self.request.timeframe or ""
-            months = timeframes.months(timeframe)
-            width = f"to_months({months})" if months else f"to_seconds({timeframes.seconds(timeframe)})"
+            width = interval(self.request.timeframe or "")
             self.session.define(dict.fromkeys(["_bars_of_trades", "_bars_of_bars"], Scope(frozenset())))
             for view, names in self._resample_from.items():
                 self.session.define({view: replace(self.scope, instruments=names)})
