@@ -84,7 +84,7 @@ class Catalog:
                 raise LakeError(
                     f"{self.root} has data but no {paths.CATALOG}; restore it, or use another folder"
                 )
-            with suppress(FileExistsError):
+            with suppress(FileExistsError, FileNotFoundError):  # a rival made it, and perhaps swept our draft
                 settings = {"format_version": FORMAT_VERSION, "bar_period": bar_period}
                 (self.root / paths.SETTINGS).write_new(json.dumps(settings).encode())
             self.root.sync()

@@ -37,7 +37,13 @@ def _is_old(catalog: Catalog, path: str) -> bool:
 
 
 def needs_sweep(catalog: Catalog) -> bool:
-    return bool(catalog.torn or writers(catalog.root)[1])
+    """Whether a run died: it leaves its marker, a torn commit or the draft of a catalog file."""
+    listed = (
+        f"{folder}/{name}"
+        for folder in (paths.CATALOG, paths.LOG)
+        for name in (catalog.root / folder).names()
+    )
+    return bool(catalog.torn or writers(catalog.root)[1] or any(map(paths.DRAFT.fullmatch, listed)))
 
 
 class Transaction:
@@ -69,7 +75,7 @@ class Transaction:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         tidy = False
         try:
-            if error or self.has_strays or writers(self.root)[1]:
+            if error or self.has_strays or needs_sweep(self.catalog):
                 self.sweep()
             tidy = not (self._undeleted or self.has_stragglers)
             self.catalog.checkpoint_if_due()

@@ -12,6 +12,7 @@ from ingest.common.errors import TicklakeError
 from ingest.common.storage import redact
 from ingest.jobs.ingest.work import Destination, Done, Task, perform_all
 
+CONNECT_SECONDS = 15
 BUNDLE_BYTES = 1 << 20
 BUNDLE_SOURCES = 32
 READ_AHEAD_BYTES = 2 << 20
@@ -38,7 +39,7 @@ def cluster(address: str) -> Iterator[Submit]:
             "--scheduler needs Dask: install ticklake's `dask` extra, or distributed"
         ) from None
     try:
-        client = Client(address, timeout=15, set_as_default=False)
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise TicklakeError(f"no Dask scheduler answers at {redact(address)}") from error
     with client:

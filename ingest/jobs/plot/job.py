@@ -1,0 +1,149 @@
+"""Choose what to draw for an instrument, and fetch it."""
+
+import datetime as dt
+from typing import Any
+
+import pyarrow as pa
+
+from ingest.common import timeframes
+from ingest.common.errors import QueryError, TicklakeError, UsageError
+from ingest.common.scope import DAY_NS, Moment, Scope, day_of, moment_of, show_time
+from ingest.common.storage import Location
+from ingest.common.tables import BOOK
+from ingest.jobs.export.publish import published
+from ingest.lake.snapshot import within
+from ingest.query.definitions import interval, literal
+from ingest.query.session import Session
+
+MOST_CANDLES = 160
+LIMIT_CANDLES = 5000
+BOOK_LEVELS = 25
+_WIDTHS = ("1s", "5s", "15s", "1m", "5m", "15m", "30m", "1h", "4h", "1d", "1w", "1mo", "3mo", "12mo")
+_IMAGES = ("png", "svg", "pdf")
+
+
+def plot(
+    session: Session,
+    kind: str,
+    scope: Scope,
+    out: Location,
+    *,
+    timeframe: str | None,
+    at: Moment | None,
+    force: bool,
+) -> None:
+    image = out.name.lower().rpartition(".")[2]
+    if image not in _IMAGES or kind not in ("candles", "book", "calendar"):
+        raise UsageError("a chart is candles, book or calendar, in a .png, .svg or .pdf file")
+    try:
+        from ingest.jobs.plot import drawing
+    except ImportError:
+        raise TicklakeError(
+            'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
+        ) from None
+    (symbol,) = scope.instruments or ()
+    if not within(session.views.catalog.snapshot.files, scope).num_rows:
+        raise QueryError(
+            " ".join(session.remarks(scope)) or f"the lake has nothing for {symbol} then; see `ticklake ls`"
+        )
+    if kind == "candles":
+        figure = drawing.candles(*_candles(session, symbol, scope, timeframe))
+    elif kind == "book":
+        figure = drawing.book(*_book(session, symbol, scope, at))
+    else:
+        figure = drawing.calendar(f"{symbol}: days covered", _days(session, symbol, scope))
+    with published(out, force=force) as path:
+        drawing.save(figure, path, image)
+
+
+def _table(session: Session, select: str) -> pa.Table:
+    with session.explained():
+        return session.select(select).to_arrow_table()
+
+
+def _candles(session: Session, symbol: str, scope: Scope, timeframe: str | None) -> tuple[str, pa.Table]:
+    """Of trades; else of the finest stored bars; else of quotes; else of whatever has a price."""
+    view = next(
+        (
+            v
+            for v in ("trades", "bars", "quotes", "orders", "depth")
+            if session.views.files(v, scope).num_rows
+        ),
+        None,
+    )
+    if view is None:
+        raise QueryError(f"{symbol} has no prices to draw; try --kind calendar")
+    what, finest, pieces = view, 0, f"FROM _{view}_as_candles()"
+    if view == "bars":
+        series = session.views.files(view, scope).select(["timeframe", "basis"]).to_pylist()
+        chosen = min(
+            series, key=lambda s: (s["basis"] != "trade", timeframes.seconds(s["timeframe"]) or 0, s["basis"])
+        )
+        what, finest = f"{chosen['basis']} bars", timeframes.seconds(chosen["timeframe"]) or 0
+        pieces += f" WHERE timeframe = {literal(chosen['timeframe'])} AND basis = {literal(chosen['basis'])}"
+    session.define({f"_{view}_as_candles": scope, "_merged": scope})
+    session.run([f"CREATE VIEW _drawn AS {pieces}"])
+    ((first, last, days),) = session.rows(
+        "SELECT min(unix_ns), max(unix_ns), count(DISTINCT date) FROM _drawn"
+    )
+    if first is None:
+        raise QueryError(f"{symbol} has no prices then; see `ticklake ls`")
+    width = _width(
+        timeframe, finest, min(last - first, days * DAY_NS * (2 if finest < timeframes.DAY else 10**4))
+    )
+    bars = _table(
+        session, f"FROM _merged('_drawn', {interval(width)}) ORDER BY unix_ns LIMIT {LIMIT_CANDLES + 1}"
+    )
+    if bars.num_rows > LIMIT_CANDLES:
+        raise QueryError(
+            f"that is over {LIMIT_CANDLES:,} candles: pass a wider --timeframe, or --start and --end"
+        )
+    return f"{symbol}: {width} candles of {'the mid price' if view == 'quotes' else what}", bars
+
+
+def _width(given: str | None, finest: int, span_ns: int) -> str:
+    def fits(width: str) -> bool:
+        seconds = timeframes.seconds(width) or 0
+        return seconds > 0 and (
+            seconds >= finest if timeframes.months(width) else seconds % (finest or 1) == 0
+        )
+
+    if given is not None:
+        if not fits(width := timeframes.normalise(given) or ""):
+            raise UsageError(
+                f"candles of {given!r} cannot be made of this data: write a width such as 5m or 1d"
+            )
+        return width
+    usable = list(filter(fits, _WIDTHS)) or [timeframes.from_seconds(finest)]
+    return next(
+        (w for w in usable if span_ns / 1e9 / (timeframes.seconds(w) or 1) <= MOST_CANDLES), usable[-1]
+    )
+
+
+def _book(session: Session, symbol: str, scope: Scope, at: Moment | None) -> tuple[str, pa.Table]:
+    files = session.views.files(BOOK, scope)
+    if not files.num_rows:
+        raise QueryError(f"{symbol} has no depth or QSH order log to replay a book from")
+    asked = Scope.of(None, None, at)
+    moment = asked.last_ns if asked.last_day is None else (asked.last_day + 1) * DAY_NS - 1
+    moment = max(files["last_recv_ns"].to_pylist()) if moment is None else moment
+    session.define({"book": scope})
+    levels = _table(
+        session, f"FROM book({literal(symbol)}, '{moment_of(moment)}') WHERE level <= {BOOK_LEVELS}"
+    )
+    if not levels.num_rows:
+        span = f"{show_time(min(files['first_recv_ns'].to_pylist()))} to {show_time(max(files['last_recv_ns'].to_pylist()))}"
+        raise QueryError(f"{symbol}'s book is empty at {show_time(moment)}. Pass --at, within {span} UTC.")
+    return f"{symbol}: the book at {show_time(moment)} UTC", levels
+
+
+def _days(session: Session, symbol: str, scope: Scope) -> dict[dt.date, Any]:
+    """The rows of each day."""
+    session.define({"bars": scope})
+    counts = dict(session.rows("SELECT date, count(*) FROM bars GROUP BY date"))
+    for file in within(session.views.catalog.snapshot.files, scope).to_pylist():
+        if file["timeframe"] is None and not session.views.tables[file["table"]].derived:
+            counts[day_of(file["first_day"])] = counts.get(day_of(file["first_day"]), 0) + file["rows"]
+    if not counts:
+        raise QueryError(f"the lake has nothing for {symbol} then; see `ticklake ls`")
+    return counts

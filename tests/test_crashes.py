@@ -1,0 +1,358 @@
+"""Whatever fails and whenever, each source reads as before or after, and a rerun finishes the job."""
+
+import errno
+import itertools
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from fsspec.implementations.local import LocalFileOpener, LocalFileSystem
+
+from ingest import Lake, LakeError, TicklakeError, TicklakeWarning
+from ingest.common.storage import Location
+from ingest.lake import lease
+from ingest.lake.catalog import Catalog
+from ingest.lake.log import Change
+from ingest.lake.transaction import Transaction
+from tests.builders import bars, events, qrsdp, stchx
+from tests.helpers import DAY, files_on_disk, ingested, live_files, put, quietly, rows, value
+
+CALLS = [
+    *((LocalFileSystem, name) for name in ("_open", "info", "ls", "makedirs", "rm_file", "rmdir")),
+    *((LocalFileOpener, name) for name in ("read", "write", "flush")),
+    *((os, name) for name in ("fsync", "link", "replace", "rename")),
+    *((Path, name) for name in ("open", "mkdir")),
+]
+WRITES = {"write", "flush", "makedirs", "mkdir", "fsync", "link"}
+WAYS = {
+    "one call fails": lambda name, number, nth: number == nth and errno.EIO,
+    "the disk goes": lambda name, number, nth: number >= nth and errno.EIO,
+    "the disk fills": lambda name, number, nth: number >= nth and name in WRITES and errno.ENOSPC,
+}
+
+
+def with_fault(way, nth, action):
+    """Run an action with its nth file-system call failing. False if it made fewer calls than that."""
+    calls = itertools.count(1)
+
+    def faulty(name, real):
+        def call(*arguments, **keywords):
+            if code := WAYS[way](name, next(calls), nth):
+                raise OSError(code, os.strerror(code))
+            return real(*arguments, **keywords)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for owner, name in CALLS:
+            patch.setattr(owner, name, faulty(name, getattr(owner, name)))
+        with suppress(TicklakeError):
+            quietly(action)
+    return next(calls) > nth
+
+
+def contents(folder="lake"):
+    """Each source's rows, read from its live files."""
+    if not Path(folder, "_catalog/lake.json").exists():
+        return {}
+    return dict(
+        quietly(rows, Lake(folder), "SELECT instrument, list(close ORDER BY seq) FROM stchx_bars GROUP BY 1")
+    )
+
+
+def is_tidy(folder="lake"):
+    catalog = Catalog(Location.of(folder))
+    live = sorted(catalog.snapshot.files["path"].to_pylist())
+    return files_on_disk(folder) == live and not list(Path(folder).rglob("*.tmp"))
+
+
+def two_months(symbol, price):
+    return stchx(bars(2, step=40 * DAY, price=price), symbol)
+
+
+def ingest():
+    return Lake("lake").ingest("in", jobs=1)
+
+
+def remove():
+    with suppress(LakeError):  # the first attempt may have got there
+        Lake("lake").remove("in/a.stchx")
+
+
+def new_lake():
+    put("in/a.stchx", two_months(b"A", 10))
+    put("in/b.stchx", stchx(bars(1), b"B"))
+    return ingest, {}, {"A": [11, 12], "B": [11]}
+
+
+def replacement():
+    _, _, before = new_lake()
+    ingest()
+    put("in/a.stchx", two_months(b"A", 50))
+    return ingest, before, before | {"A": [51, 52]}
+
+
+def removal():
+    _, _, before = new_lake()
+    ingest()
+    return remove, before, {"B": [11]}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("scenario", [new_lake, replacement, removal])
+def test_the_nth_call_fails_for_every_n(scenario, way):
+    action, before, after = scenario()
+    Path("lake").mkdir(exist_ok=True)
+    os.rename("lake", "start")
+    seen = []
+    for nth in itertools.count(1):
+        shutil.copytree("start", "lake")
+        reached = with_fault(way, nth, action)
+        seen.append(now := contents())
+        assert all(now.get(name) in (before.get(name), after.get(name)) for name in "AB"), nth
+        action()
+        assert (contents(), is_tidy()) == (after, True), nth
+        shutil.rmtree("lake")
+        if not reached:
+            break
+    assert before in seen
+    assert seen[-1] == after
+
+
+def tree(path):
+    path = Path(path)
+    return path.read_bytes() if path.is_file() else {own.name: tree(own) for own in path.iterdir()}
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "options", [{"source": "in/a.stchx"}, {"format": "metastock"}], ids=["file", "folder"]
+)
+@pytest.mark.parametrize("replacing", [False, True])
+def test_an_export_is_whole_or_absent_whichever_call_fails(way, options, replacing):
+    new_lake()
+    lake = ingested("in/a.stchx")
+    lake.export("whole", **options)
+    old = "out/MASTER" if "format" in options else "out"
+    for nth in itertools.count(1):
+        shutil.rmtree("to", ignore_errors=True)
+        Path("to").mkdir()
+        if replacing:
+            put(f"to/{old}", "old")
+        before = tree("to")
+        reached = with_fault(way, nth, lambda: lake.export("to/out", force=replacing, **options))
+        found = tree("to")
+        if way == "the disk goes" and "out" not in found:  # between two renames, the old folder is aside
+            found = before if before.get("out") in found.values() else {}
+        assert {name: own for name, own in found.items() if name == "out"} in (
+            before,
+            {"out": tree("whole")},
+        ), nth
+        assert way == "the disk goes" or found.keys() <= {"out"}, nth
+        if not reached:
+            break
+    assert tree("to") == {"out": tree("whole")}
+
+
+def test_data_is_synced_before_its_commit_and_the_commit_before_success(monkeypatch):
+    new_lake()
+    order, fsync, link = [], os.fsync, os.link
+    monkeypatch.setattr(os, "fsync", lambda handle: order.append(os.fstat(handle).st_ino) or fsync(handle))
+    monkeypatch.setattr(os, "link", lambda old, new: order.append(Path(new).name) or link(old, new))
+    ingest()
+    commit = order.index("000000000001.commit")
+    data = [Path("lake", path) for path in files_on_disk()]
+    needed = {
+        *data,
+        *(folder for path in data for folder in path.parents),
+        Path("lake/_catalog/log/000000000001.commit"),
+    }
+    assert {path.stat().st_ino for path in needed} <= set(order[:commit])
+    assert Path("lake/_catalog/log").stat().st_ino in order[commit:]
+
+
+@pytest.mark.parametrize("kept", [0, 0.5, 0.99])
+def test_a_torn_last_commit_is_detected_and_a_rerun_finishes(kept):
+    _, _, after = new_lake()
+    Lake("lake").ingest("in/b.stchx")
+    ingest()
+    last = max(Path("lake/_catalog/log").iterdir())
+    last.write_bytes(last.read_bytes()[: int(kept * last.stat().st_size)])
+    with pytest.warns(TicklakeWarning, match="torn"):
+        assert value(Lake("lake"), "SELECT count(*) FROM bars") == 1
+    assert "torn commit" in [finding.kind for finding in Lake("lake").check().integrity]
+    assert "is torn" in ingest().warnings[0][1]
+    assert (contents(), is_tidy(), Lake("lake").check().ok) == (after, True, True)
+
+
+def test_a_replaced_file_that_cannot_be_deleted_goes_in_the_next_run(monkeypatch):
+    replacement()
+    with monkeypatch.context() as patch:
+        remove_file = LocalFileSystem.rm_file
+
+        def locked(self, path):
+            if path.endswith(".parquet"):
+                raise PermissionError(errno.EACCES, "in use by another process")
+            remove_file(self, path)
+
+        patch.setattr(LocalFileSystem, "rm_file", locked)
+        report = ingest()
+    assert report.ok
+    assert "goes in the next run" in report.warnings[0][1]
+    assert not is_tidy()
+    assert (ingest().unchanged, is_tidy()) == (2, True)
+
+
+def test_a_query_that_overlaps_a_replacement_says_so():
+    replacement()
+    result = Lake("lake").sql("SELECT sum(close) FROM bars")
+    ingest()
+    with pytest.raises(LakeError, match="try again"):
+        result.to_list()
+
+
+def test_a_file_system_with_no_hard_links_is_said_to_need_one_writer(monkeypatch):
+    _, _, after = new_lake()
+
+    def refuse(*paths):
+        raise OSError(errno.EPERM, "Operation not permitted")
+
+    monkeypatch.setattr(os, "link", refuse)
+    assert "one writer at a time" in ingest().warnings[0][1]
+    assert contents() == after
+
+
+def stray(run):
+    return put(
+        f"lake/stchx_bars/timeframe=1m/period=2024-03/instrument=A/{'0' * 16}-{run}-000000-0.parquet", "x"
+    )
+
+
+def test_vacuum_deletes_only_what_ticklake_named_and_no_running_writers_files():
+    new_lake()
+    lake = ingested("in")
+    theirs = put("lake/stchx_bars/timeframe=1m/period=2024-03/instrument=A/mine.parquet", "x")
+    with Transaction(Catalog(Location.of("lake"))) as running:
+        dead, alive = stray("f" * 12), stray(running.run)
+        assert lake.vacuum(dry_run=True).files == [dead.relative_to(Path("lake").absolute()).as_posix()]
+        assert dead.exists()
+        assert len(lake.vacuum().files) == 1
+        assert (dead.exists(), alive.exists(), theirs.exists()) == (False, True, True)
+    assert len(live_files(lake)) == 3
+
+
+def test_a_writer_elsewhere_that_was_taken_for_dead_cannot_commit(monkeypatch):
+    new_lake()
+    lake = ingested("in")
+    with monkeypatch.context() as patch:
+        patch.setattr(lease.socket, "gethostname", lambda: "elsewhere")
+        sleeper = Transaction(Catalog(Location.of("lake"))).__enter__()
+    written = stray(sleeper.run)
+    assert lake.vacuum().files == []
+    monkeypatch.setattr(lease, "EXPIRE_SECONDS", -1)
+    assert len(lake.vacuum().files) == 1
+    assert not written.exists()
+    with pytest.raises(LakeError, match="run it again"):
+        sleeper.commit(lambda: Change(dropped=["x"]))
+    sleeper.__exit__(None, None, None)
+
+
+# A process that commits often, and says when it has started.
+EAGER = """
+import sys
+from ingest.cli.main import run
+from ingest.jobs.ingest import job, workers
+job.COMMIT_SECONDS, workers.BUNDLE_SOURCES = 0, 1
+print("ready", flush=True)
+sys.stdin.readline()
+sys.exit(run(sys.argv[1:]))
+"""
+
+
+def started(*argument_lists):
+    processes = [
+        subprocess.Popen([sys.executable, "-c", EAGER, *arguments], stdin=-1, stdout=-1, stderr=-1, text=True)
+        for arguments in argument_lists
+    ]
+    assert all(process.stdout.readline() == "ready\n" for process in processes)
+    for process in processes:
+        print(file=process.stdin, flush=True)
+    return processes
+
+
+def many(folder, names, price=10):
+    for name in names:
+        put(f"{folder}/{name}.stchx", two_months(b"S%d" % name, price))
+    return {f"S{name}": [price + 1, price + 2] for name in names}
+
+
+def wait_for_commits(count, process):
+    while len(list(Path("lake/_catalog/log").glob("*.commit"))) < count and process.poll() is None:
+        time.sleep(0.001)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sigkill_at_seeded_moments(seed):
+    chance, before = random.Random(seed), many("in", range(0, 150, 2))
+    ingest()
+    after = many("in", range(150), price=50)
+    for _ in range(3):
+        commits = len(list(Path("lake/_catalog/log").glob("*.commit")))
+        (process,) = started(["ingest", "in"])
+        wait_for_commits(commits + chance.randint(1, 5), process)
+        time.sleep(chance.random() / 100)
+        process.kill()
+        process.communicate()
+        assert process.returncode == -signal.SIGKILL
+        now = contents()
+        assert all(now.get(name) in (before.get(name), after[name]) for name in after)
+    assert ingest().ok
+    assert (contents(), is_tidy(), os.listdir("lake/_catalog/writers")) == (after, True, [])
+
+
+def test_ctrl_c_keeps_what_was_committed_and_the_next_run_goes_on():
+    after = many("in", range(300))
+    (process,) = started(["ingest", "in"])
+    wait_for_commits(3, process)
+    process.send_signal(signal.SIGINT)
+    _, errors = process.communicate()
+    assert (process.returncode, errors.startswith("error: interrupted")) == (130, True)
+    kept = contents()
+    assert 3 <= len(kept) < len(after)
+    assert is_tidy()
+    assert (ingest().unchanged, contents()) == (len(kept), after)
+
+
+def test_ctrl_c_does_not_wait_for_a_large_source(monkeypatch):
+    put("SIM/2024-03-04.qrsdp", qrsdp(*(events(1, n) for n in range(5000))))
+    monkeypatch.setattr("ingest.formats.qrsdp.reader.BATCH_ROWS", 1)
+    added = []
+    monkeypatch.setattr("ingest.lake.writer.PartitionedWriter.add", lambda *a: added.append(time.sleep(0.01)))
+
+    def interrupt(done, total):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Lake("lake").ingest("SIM", progress=interrupt)
+    assert len(added) < 5000
+
+
+@pytest.mark.parametrize("replacing", [False, True])
+def test_two_processes_ingest_the_same_and_different_sources_at_once(replacing):
+    if replacing:
+        many("both", range(40), price=1)
+        ingested("both")
+    after = many("both", range(40)) | many("one", range(40, 60)) | many("other", range(60, 80))
+    for process in started(["ingest", "one", "both"], ["ingest", "other", "both"]):
+        _, errors = process.communicate()
+        assert (process.returncode, errors) == (0, "")
+    assert (contents(), is_tidy()) == (after, True)
+    commits = [path.read_text() for path in Path("lake/_catalog/log").glob("*.commit")]
+    assert len({text.split('"run": ')[1][:14] for text in commits}) == 2 + replacing

@@ -1,0 +1,193 @@
+"""Object storage, against moto's server on loopback."""
+
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import boto3
+import pytest
+import s3fs
+
+from ingest import ExportError, Lake, StorageError
+from ingest.common.storage import Location
+from ingest.jobs.samples import make_samples
+from tests.builders import bars, stchx
+from tests.helpers import ROOT, ingested, put, rows, value
+
+KEY, SECRET = "dummy-key-id", "dummy-secret-value"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def endpoint():
+    port = free_port()
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [
+            name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")
+        ]:
+            patch.delenv(name)
+        for name, setting in {
+            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+            "AWS_ACCESS_KEY_ID": KEY,
+            "AWS_SECRET_ACCESS_KEY": SECRET,
+            "AWS_DEFAULT_REGION": "us-east-1",
+            "AWS_EC2_METADATA_DISABLED": "true",
+            "AWS_CONFIG_FILE": os.devnull,
+            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
+        }.items():
+            patch.setenv(name, setting)
+        command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
+        server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        try:
+            while server.poll() is None and socket.socket().connect_ex(("127.0.0.1", port)):
+                time.sleep(0.05)
+            s3fs.S3FileSystem.clear_instance_cache()
+            yield os.environ["AWS_ENDPOINT_URL"]
+        finally:
+            server.kill()
+            server.wait()
+
+
+def make_bucket(name):
+    boto3.client("s3").create_bucket(Bucket=name)
+    return Location.of(f"s3://{name}")
+
+
+@pytest.fixture
+def bucket(endpoint):
+    return make_bucket(f"bucket-{secrets.token_hex(4)}")
+
+
+def test_the_s3_example_gives_the_rows_of_a_local_run(endpoint, ticklake):
+    bucket = make_bucket("market-data")
+    make_samples(Path("archive"))
+    shutil.make_archive("archive/vendor", "zip", "archive/metastock")
+    shutil.rmtree("archive/metastock")
+    for path in filter(Path.is_file, Path("archive").rglob("*")):
+        (bucket / path.as_posix()).write(path.read_bytes())
+    config = ["--config", ROOT / "configs/s3.toml"]
+    assert ticklake("ingest", *config).err == ""
+    assert ticklake("ingest", *config).out.startswith("0 ingested, 9 unchanged")
+    local = ingested("archive")
+    for view in ("bars", "trades", "orders", "book('DEMO', '2024-03-05')"):
+        query = f"SELECT count(*), sum(hash(v)) FROM (SELECT COLUMNS(lambda c: c <> 'source_id') FROM {view}) AS v"
+        assert rows(Lake(f"{bucket}/lake"), query) == rows(local, query)
+    assert "httpfs" not in value(
+        Lake(f"{bucket}/lake"), "SELECT list(extension_name) FROM duckdb_extensions() WHERE loaded"
+    )
+    ticklake("check", *config)
+
+
+def test_more_than_a_thousand_objects_under_a_prefix_are_all_seen(bucket):
+    """Both as sources and in the lake: a listing gives a thousand at a time."""
+    empty = {f"in/{n:04}.stchx": stchx([], b"S%d" % n) for n in range(1005)}
+    stray = f"lake/stchx_bars/timeframe=1m/period=2024-03/instrument=ABC/{'0' * 16}-{'0' * 12}-000000"
+    objects = empty | {"in/z.stchx": stchx(bars(3))} | {f"{stray}-{n}.parquet": b"x" for n in range(1005)}
+    lake = Lake(f"{bucket}/lake")
+    lake.ingest([])
+    bucket.fs.pipe({(bucket / name).path: data for name, data in objects.items()})
+    assert lake.ingest(f"{bucket}/in", jobs=8).ingested == 1006
+    assert lake.ingest(f"{bucket}/in").unchanged == 1006
+    assert len(lake.vacuum(dry_run=True).files) == 1005
+    assert value(lake, "SELECT count(*) FROM bars") == 3
+
+
+def test_replace_export_and_remove(bucket):
+    lake, source = Lake(f"{bucket}/my [1] lake"), bucket / "in [a]/Сбер.stchx"
+    for count in (2, 5):
+        source.write(data := stchx(bars(count), b"a/b c"))
+        assert lake.ingest(f"{bucket}/in [a]/*.stchx").ingested == 1
+    assert rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1") == [("a/b c", 5)]
+    assert lake.check().ok
+    lake.export(f"{bucket}/out/copy.stchx", source=str(source))
+    assert (bucket / "out/copy.stchx").read() == data
+    with pytest.raises(ExportError, match="--force"):
+        lake.export(f"{bucket}/out/copy.stchx")
+    lake.export(f"{bucket}/out/ms", format="metastock")
+    assert value(ingested(f"{bucket}/out/ms"), "SELECT count(*) FROM bars") == 5
+    lake.remove(str(source))
+    assert not [name for name in bucket.sizes() if name.endswith(".parquet")]
+
+
+@pytest.mark.parametrize("failing", range(4))
+def test_a_folder_whose_upload_fails_is_put_back_as_it_was(bucket, monkeypatch, failing):
+    lake, uploads, put_file = ingested(put("a.stchx", stchx(bars(2)))), [], bucket.fs.put_file
+    for name in ("MASTER", "F9.DAT"):
+        (bucket / f"ms/{name}").write(b"old")
+
+    def upload(local, remote, **keywords):
+        uploads.append(remote)
+        if len(uploads) > failing:
+            raise ConnectionError("reset")
+        put_file(local, remote, **keywords)
+
+    monkeypatch.setattr(bucket.fs, "put_file", upload)
+    with pytest.raises(StorageError):
+        lake.export(f"{bucket}/ms", format="metastock", force=True)
+    assert uploads[0].endswith("F1.DAT")
+    assert bucket.sizes() == {"ms/F9.DAT": 3, "ms/MASTER": 3}
+
+
+def test_a_commit_is_a_conditional_put_and_its_loser_tries_again(bucket, monkeypatch):
+    lake, write_new, raced = Lake(f"{bucket}/lake"), Location.write_new, []
+
+    def after_a_rival(self, data):
+        if self.name.endswith(".commit") and not raced:
+            raced.append(True)
+            lake.ingest(put("b.stchx", stchx(bars(2), b"B")))
+        return write_new(self, data)
+
+    monkeypatch.setattr(Location, "write_new", after_a_rival)
+    assert lake.ingest(put("a.stchx", stchx(bars(1), b"A"))).warnings == []
+    assert rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1 ORDER BY 1") == [("A", 1), ("B", 2)]
+
+
+def test_a_commit_whose_reply_was_lost_counts_once(bucket, monkeypatch):
+    lake, write_new = Lake(f"{bucket}/lake"), Location.write_new
+    monkeypatch.setattr(
+        Location, "write_new", lambda self, data: write_new(self, data) and write_new(self, data)
+    )
+    assert lake.ingest(put("a.stchx", stchx(bars(2)))).ingested == 1
+    assert value(lake, "SELECT count(*) FROM bars") == 2
+
+
+def test_a_server_that_ignores_the_condition_is_reported(bucket, monkeypatch):
+    pipe_file = bucket.fs.pipe_file
+    monkeypatch.setattr(bucket.fs, "pipe_file", lambda path, data, mode: pipe_file(path, data))
+    report = Lake(f"{bucket}/lake").ingest(put("a.stchx", stchx(bars(2))))
+    assert "one writer at a time" in report.warnings[0][1]
+
+
+def test_no_credential_reaches_the_catalog_a_message_or_the_views(bucket, endpoint, ticklake):
+    (bucket / "in/a.stchx").write(stchx(bars(2)))
+    job = f'lake = "{bucket}/lake"\nsources = ["{bucket}/in", "s3://no-such-bucket/x"]\n'
+    config = ["--config", put("job.toml", f'{job}[storage_options]\nkey = "{KEY}"\nsecret = "{SECRET}"')]
+    said = [
+        ticklake("ingest", *config, "--json", status=1),
+        ticklake("views", *config),
+        ticklake("sql", "FROM sources", *config, "--format", "json"),
+        ticklake("ls", "--lake", f"s3://{KEY}:{SECRET}@bucket/lake", status=2),
+        ticklake("ingest", "--config", put("bad.toml", f'secret = "{SECRET}"'), status=2),
+        ticklake(
+            "ls", "--config", put("odd.toml", f'{job}storage_options = {{sekret = "{SECRET}"}}'), status=1
+        ),
+    ]
+    assert f"{bucket}/lake/stchx_bars/" in said[1].out
+    stored = [(bucket / name).read() for name in bucket.sizes()]
+    assert not any(secret in repr([said, stored]) for secret in (KEY, SECRET))
+
+
+def test_urls_lose_their_passwords_and_signatures():
+    shown = str(Location.of("http://me:hunter2@127.0.0.1:1/a.qsh?signature=abcdef"))
+    assert shown.startswith("http://127.0.0.1:1/a.qsh#")
+    assert "abcdef" not in shown
