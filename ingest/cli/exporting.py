@@ -105,7 +105,7 @@ def plot(
         str | None, Option(metavar="WIDTH", help="The candles' width. Default: what fits.")
     ] = None,
     at: Annotated[
-        str | None, Option(metavar="TIME", help="The book's moment, in UTC. Default: the last.")
+        str | None, Option(metavar="TIME", help="The book's moment, in UTC. Default: the last with a spread.")
     ] = None,
     start: options.Start = None,
     end: options.End = None,

@@ -41,7 +41,7 @@ def plot(
         raise TicklakeError(
             'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
         ) from None
-    (symbol,) = scope.instruments or ()
+    symbol = min(scope.instruments or [""])
     if not within(session.views.catalog.snapshot.files, scope).num_rows:
         raise QueryError(
             " ".join(session.remarks(scope)) or f"the lake has nothing for {symbol} then; see `ticklake ls`"
@@ -126,13 +126,16 @@ def _book(session: Session, symbol: str, scope: Scope, at: Moment | None) -> tup
         raise QueryError(f"{symbol} has no depth or QSH order log to replay a book from")
     asked = Scope.of(None, None, at)
     moment = asked.last_ns if asked.last_day is None else (asked.last_day + 1) * DAY_NS - 1
-    moment = max(files["last_recv_ns"].to_pylist()) if moment is None else moment
-    session.define({"book": scope})
+    first, last = min(files["first_recv_ns"].to_pylist()), max(files["last_recv_ns"].to_pylist())
+    session.define({"book": scope, "quotes": scope})
+    if moment is None:  # the book is often emptied at the close
+        two_sided = "SELECT epoch_ns(max(ts_recv)) FROM quotes WHERE bid_price < ask_price"
+        moment = session.rows(two_sided)[0][0] or last
     levels = _table(
         session, f"FROM book({literal(symbol)}, '{moment_of(moment)}') WHERE level <= {BOOK_LEVELS}"
     )
     if not levels.num_rows:
-        span = f"{show_time(min(files['first_recv_ns'].to_pylist()))} to {show_time(max(files['last_recv_ns'].to_pylist()))}"
+        span = f"{show_time(first)} to {show_time(last)}"
         raise QueryError(f"{symbol}'s book is empty at {show_time(moment)}. Pass --at, within {span} UTC.")
     return f"{symbol}: the book at {show_time(moment)} UTC", levels
 
