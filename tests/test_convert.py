@@ -222,6 +222,11 @@ def test_with_no_selection_every_view_that_fits_is_written_and_lacking_columns_a
     ]
 
 
+def test_a_quote_of_an_empty_book_is_left_out_of_ute_with_a_note():
+    report = ingested(put("a.qsh", quotes((0, [(5, 1)]), (1, [(5, 0)])))).export("out.ute", view="quotes")
+    assert (report.rows, report.notes[0]) == (1, "left out 1 quote of an empty book: no tick says that")
+
+
 def test_depth_that_starts_in_the_middle_says_what_that_costs():
     report = ingested(SOURCES["quotes"]()).export("out.qsh", start="2024-03-04T07:00:00.005")
     assert "1 removal of a level from before the selection" in report.notes[0]

@@ -80,7 +80,8 @@ def test_the_s3_example_gives_the_rows_of_a_local_run(endpoint, ticklake):
     assert ticklake("ingest", *config).out.startswith("0 ingested, 9 unchanged")
     local = ingested("archive")
     for view in ("bars", "trades", "orders", "book('DEMO', '2024-03-05')"):
-        query = f"SELECT count(*), sum(hash(v)) FROM (SELECT COLUMNS(lambda c: c <> 'source_id') FROM {view}) AS v"
+        columns = "COLUMNS(lambda c: c <> 'source_id')"
+        query = f"SELECT count(*), sum(hash(v)) FROM (SELECT {columns} FROM {view}) AS v"
         assert rows(Lake(f"{bucket}/lake"), query) == rows(local, query)
     assert "httpfs" not in value(
         Lake(f"{bucket}/lake"), "SELECT list(extension_name) FROM duckdb_extensions() WHERE loaded"

@@ -157,7 +157,7 @@ class Selection:
     losses: Losses = field(default_factory=Losses)
     notes: list[str] = field(default_factory=list)
     left_out: int = 0
-    """Rows that `allow_loss` drops."""
+    """Rows that were not written, each reported as a loss or in a note."""
     _symbols: dict[str, str] = field(default_factory=dict)
 
     def symbol(self, instrument: str, written: str, cause: str) -> str:

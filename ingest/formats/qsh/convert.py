@@ -42,7 +42,7 @@ def convert(selection: Selection, path: Path) -> None:
     received = first["ts_recv"][0] // 1000 if first.has("ts_recv")[0] else first["unix_ns"][0] // 10**6
     header: Json = {
         "application": "ticklake",
-        "comment": "",
+        "comment": "converted",  # the `qsh` Python package cannot read an empty one
         "recorded_ticks": (int(received) + f.EPOCH_MS) * f.TICKS_PER_MS,
     }
     if native := selection.headers.get(first.value("source_id")):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ingest.common import timeframes
 from ingest.common.arrays import Vector, groups
-from ingest.common.errors import ExportError
+from ingest.common.errors import ExportError, counted
 from ingest.formats.conversion import Rows, Selection
 from ingest.formats.ute import layout as u
 from ingest.formats.ute.layout import Type
@@ -23,6 +23,10 @@ Mapped = tuple[Vector, list[Vector]]  # each row's type, and its payload words
 def convert(selection: Selection, path: Path) -> None:
     mapper = _Mapper(selection)
     write_ticks(mapper.names, map(mapper.ticks, selection.rows()), path, compress=selection.compress)
+    if mapper.empty_quotes:
+        selection.notes.append(
+            f"left out {counted(mapper.empty_quotes, 'quote')} of an empty book: no tick says that"
+        )
 
 
 def decimal_words(values: Vector, bits: int) -> tuple[Vector, Vector, Vector]:
@@ -62,6 +66,7 @@ class _Mapper:
     def __init__(self, selection: Selection) -> None:
         self._selection, self._losses = selection, selection.losses
         self.names: dict[int, str] = {}
+        self.empty_quotes = 0
         self._indexes: dict[str, int] = {}
 
     def _index(self, instrument: str) -> int:
@@ -130,9 +135,9 @@ class _Mapper:
             [Type.SNAPSHOT, Type.BID_ASK, Type.BID, Type.ASK],
             LEFT_OUT,
         )
-        self._losses.change(
-            rows, kinds == LEFT_OUT, "bid_price", "missing, as is the ask, so that the row is left out"
-        )
+        self.empty_quotes += int(np.count_nonzero(~bid & ~ask))
+        for side, has_price in (("bid", bid), ("ask", ask)):
+            self._losses.change(rows, ~has_price & rows.has(f"{side}_size"), f"{side}_size", "with no price")
         prices = self._decimal(rows, "bid_price", bid), self._decimal(rows, "ask_price", ask)
         has_sizes = kinds != Type.BID_ASK
         sizes = (
