@@ -31,7 +31,7 @@ class Partition(NamedTuple):
 
 
 @cache
-def _layout(table: StoredTable) -> tuple[pa.Schema, dict[str, Any]]:
+def parquet_layout(table: StoredTable) -> tuple[pa.Schema, dict[str, Any]]:
     columns = [column for column in table.columns if column.name not in table.path_columns]
     options = {
         "compression": "zstd",
@@ -79,7 +79,7 @@ class DataFile:
             **{name: getattr(where, name) for name in ("table", "instrument", "timeframe", "basis")},
         }
         self._sink = _Sink(self._place.create() if self._place else None)
-        self._schema, options = _layout(table)
+        self._schema, options = parquet_layout(table)
         # Parquet is written in many small pieces, and each call into Python has to wait for the GIL.
         self._buffer = pa.BufferedOutputStream(pa.PythonFile(self._sink, "w"), 1 << 18)
         self._writer = pq.ParquetWriter(self._buffer, self._schema, **options)
