@@ -1,9 +1,11 @@
 """Print each figure beside its baseline, as a Markdown table. Linux only."""
 
 import argparse
+import compileall
 import tempfile
 from pathlib import Path
 
+import ingest
 from benchmarks.cases import CASES
 from benchmarks.inputs import Inputs
 
@@ -20,6 +22,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - cases.keys():
         parser.error(f"there is no benchmark {min(unknown)}")
+    compileall.compile_dir(ingest.__path__[0], quiet=1)  # as an installed copy is
     print("| Work | ticklake | Baseline | Ratio | Target | |\n|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as temporary:
         inputs = Inputs(arguments.data.absolute(), (arguments.scratch or Path(temporary)).absolute())

@@ -33,7 +33,6 @@ from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Source, Wanted
 from ingest.jobs.discovery import Discovery
 from ingest.lake.datafile import parquet_layout
-from ingest.lake.writer import FLUSH_BYTES
 
 Figures = Iterator[Figure]
 
@@ -51,19 +50,20 @@ def _bare_decode(path: Path) -> Action:
 
 
 def _bare_write(path: Path, out: Path) -> Action:
-    """Each table as one file, with the lake's settings and size of row group."""
-    chunks = list(_chunks(path))
-    tables = {
-        name: pa.Table.from_batches(c[name] for c in chunks if name in c)
-        for name in {n for c in chunks for n in c}
-    }
+    """The same files and row groups as an ingest makes, from rows already in memory, with nothing synced."""
+    clear(out)()
+    Lake(out).ingest(path)
+    files = []
+    for made in out.glob("*/**/*.parquet"):
+        schema, options = parquet_layout(TABLES[made.relative_to(out).parts[0]])
+        with pq.ParquetFile(made) as file:
+            group = -(-file.metadata.num_rows // file.num_row_groups)
+            files.append((file.read().cast(schema), options | {"row_group_size": group}))
 
     def write() -> None:
         out.mkdir()
-        for name, rows in tables.items():
-            schema, options = parquet_layout(TABLES[name])
-            group = FLUSH_BYTES * rows.num_rows // rows.nbytes
-            pq.write_table(rows.select(schema.names), out / name, row_group_size=group, **options)
+        for number, (rows, options) in enumerate(files):
+            pq.write_table(rows, out / str(number), **options)
 
     return write
 
@@ -88,7 +88,8 @@ def month(inputs: Inputs, runs: int) -> Figures:
         Lake(out).sql("SELECT sum(rows) AS n FROM files").to_list()[0]["n"],
     )
     clear(out)()
-    remark = f"{int(rows) / ours / 1e6:.0f} million rows/s, peak {peak_mb(TICKLAKE, 'ingest', days, '--lake', out):.0f} MB"
+    peak = peak_mb(TICKLAKE, "ingest", days, "--lake", out)
+    remark = f"{int(rows) / ours / 1e6:.0f} million rows a second, peak memory {peak:.0f} MB"
     yield Figure("Ingest 30 days of .qrsdp", ours, usual, "the usual script", 1 / 2.5, remark=remark)
     yield Figure("Size of that lake", size, 5, "the limit", 1, "bytes a row")
 

@@ -15,7 +15,8 @@ Action = Callable[[], object]
 # A child's ru_maxrss starts at its parent's, so the child reports its own high-water mark.
 _REPORT_PEAK = """
 import atexit, os
-atexit.register(lambda: os.write(2, b"peak " + open("/proc/self/status").read().split("VmHWM:")[1].split()[0].encode()))
+peak = lambda: open("/proc/self/status", "rb").read().split(b"VmHWM:")[1].split()[0]
+atexit.register(lambda: os.write(2, b"peak " + peak()))
 """
 TICKLAKE = "from ingest.cli.main import main; main()"
 
@@ -50,7 +51,7 @@ class Figure:
 
 
 def medians(runs: int, *actions: Action, before: Action = lambda: None) -> list[float]:
-    """The actions take turns, so that a change in the machine's speed falls on all alike. One round warms up."""
+    """The actions take turns, so that the machine's changing speed falls on all alike. One round warms up."""
     times: list[list[float]] = [[] for _ in actions]
     for _ in range(runs + 1):
         for action, own in zip(actions, times, strict=True):

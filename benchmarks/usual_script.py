@@ -1,4 +1,4 @@
-"""What a user writes today: decode each .qrsdp file with numpy, then pandas' to_parquet, one after another."""
+"""What a user writes today: decode a .qrsdp file with numpy, call pandas' to_parquet, and take the next."""
 
 import struct
 import sys

@@ -37,12 +37,13 @@ def with_instruments(names, folder="lake"):
     return lake
 
 
-def test_awkward_symbols_come_back_exactly_after_the_lake_is_moved():
-    names = AWKWARD + UNSPELLABLE
+@pytest.mark.parametrize("above", ["plain", "date=1/instrument=X/open=2"])
+@pytest.mark.parametrize("names", [AWKWARD, AWKWARD + UNSPELLABLE], ids=["spelled", "unspelled"])
+def test_awkward_symbols_come_back_exactly_after_the_lake_is_moved(above, names):
     with_instruments(names)
-    moved = Path("date=1/instrument=X/open=2/new [1] place*/озеро")
+    moved = Path(above, "new [1] place*?/озеро")
     moved.parent.mkdir(parents=True)
-    shutil.copytree("lake", moved.parent.with_name("new 1 place") / moved.name)  # what a glob would match
+    shutil.copytree("lake", moved.parent.with_name("new 1 places") / moved.name)  # what a glob would match
     shutil.move("lake", moved)
     lake, expected = Lake(moved), {name: n + 1 for n, name in enumerate(names)}
     assert dict(rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1")) == expected

@@ -1,5 +1,6 @@
 """The `ticklake` command, and the one place where errors become messages."""
 
+import gc
 import os
 import sys
 import warnings
@@ -88,4 +89,8 @@ def main() -> None:
             stream.reconfigure(
                 encoding=stream.encoding if stream.isatty() else "utf-8", errors="backslashreplace"
             )
-    sys.exit(run(sys.argv[1:]))
+    # Start-up makes many objects and no garbage, and the end of the process frees all at once.
+    gc.set_threshold(100_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

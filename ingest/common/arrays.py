@@ -1,7 +1,8 @@
 """Zero-copy passage between numpy and Arrow, cheap enough to use on batches of a single row."""
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy.typing as npt
 import pyarrow as pa
 
 Vector = npt.NDArray[Any]
+_LARGE = 1 << 14  # rows, from which malloc would map fresh pages
 LABEL = pa.dictionary(pa.int32(), pa.string())
 
 
@@ -27,13 +29,32 @@ def empty(count: int, dtype: npt.DTypeLike) -> Vector:
     return np.frombuffer(pa.allocate_buffer(count * np.dtype(dtype).itemsize), dtype)
 
 
+def contiguous(values: Vector, dtype: npt.DTypeLike) -> Vector:
+    if values.size < _LARGE or (values.dtype == dtype and values.flags.c_contiguous):
+        return np.ascontiguousarray(values, dtype)
+    np.copyto(copy := empty(len(values), dtype), values, casting="unsafe")
+    return copy
+
+
+def counting(start: int, count: int) -> Vector:
+    """np.arange, in Arrow's pool."""
+    if not _LARGE <= count <= len(_iota()):
+        return np.arange(start, start + count)
+    return np.add(_iota()[:count], start, out=empty(count, np.int64))
+
+
+@cache
+def _iota() -> Vector:
+    return np.arange(1 << 17)
+
+
 def bitmap(mask: Vector) -> pa.Buffer:
     return pa.py_buffer(np.packbits(mask, bitorder="little"))
 
 
 def to_arrow(values: Vector, kind: pa.DataType, valid: pa.Buffer | None = None) -> pa.Array:
     """Wrap numbers as a fixed-width Arrow type; times are counts of the type's own unit."""
-    data = np.ascontiguousarray(values, dtype_of(kind))
+    data = contiguous(values, dtype_of(kind))
     return pa.Array.from_buffers(
         kind, len(values), [valid, (bitmap if data.dtype == bool else pa.py_buffer)(data)]
     )
@@ -74,8 +95,44 @@ def _strings(names: tuple[str | None, ...]) -> pa.Array:
     return pa.array(names, pa.string())
 
 
+def _grouped(keys: Vector) -> tuple[Vector | None, list[int]]:
+    """The stable order of some keys, or None if they are in it, and the edges of each key's run."""
+    order = None
+    if (keys[1:] < keys[:-1]).any():
+        low = int(keys.min())
+        small = int(keys.max()) - low < 1 << 16  # numpy then sorts by radix
+        keys = (keys - low).astype(np.uint16) if small else keys
+        keys = keys.take(order := np.argsort(keys, kind="stable"))
+    return order, [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+
+
 def groups(keys: Vector) -> list[Vector]:
     """The row numbers of each distinct key, in key order and then in row order."""
-    order = np.argsort(keys, kind="stable")
-    ranked = keys[order]
-    return np.split(order, np.flatnonzero(ranked[1:] != ranked[:-1]) + 1) if len(keys) else []
+    order, edges = _grouped(keys)
+    return np.split(np.arange(len(keys)) if order is None else order, edges[1:-1]) if len(keys) else []
+
+
+def split_by(batch: pa.RecordBatch, keys: Vector) -> list[pa.RecordBatch]:
+    """The same for the rows themselves."""
+    order, edges = _grouped(keys)
+    batch = batch if order is None else reordered(batch, order)
+    return [batch.slice(start, end - start) for start, end in pairwise(edges)]
+
+
+def reordered(batch: pa.RecordBatch, order: Vector) -> pa.RecordBatch:
+    """All the rows in another order. Columns that are the same throughout, as many are, need no work."""
+
+    def column(array: pa.Array) -> pa.Array:
+        if array.null_count == len(array):
+            return array
+        if array.type == LABEL:
+            return pa.DictionaryArray.from_arrays(column(array.indices), array.dictionary, safe=False)
+        if array.null_count or not pa.types.is_primitive(array.type) or pa.types.is_boolean(array.type):
+            return array.take(to_arrow(order, pa.int64()))
+        bits = to_numpy(array).view(f"u{array.type.byte_width}")
+        if bits[0] == bits[-1] and (bits == bits[0]).all():
+            return array
+        taken = np.take(bits, order, out=empty(len(order), bits.dtype), mode="wrap")
+        return pa.Array.from_buffers(array.type, len(order), [None, pa.py_buffer(taken)])
+
+    return pa.RecordBatch.from_arrays(list(map(column, batch.columns)), schema=batch.schema)

@@ -35,13 +35,15 @@ class InputFile:
     """Changes when the content does: a modification time, ETag or CRC. None if there is no such thing."""
     named: bool = False
     """Whether the user named this very file, not a folder or pattern that holds it."""
+    _uri: str = ""
 
     def __str__(self) -> str:
         return self.tree.show(self.path)
 
     @property
     def uri(self) -> str:
-        return self.tree.uri(self.path)
+        self._uri = self._uri or self.tree.uri(self.path)
+        return self._uri
 
     @property
     def name(self) -> str:
@@ -92,9 +94,12 @@ class Disk:
     def at(self, path: str) -> Location:
         return Location(self.location.fs, path)
 
+    @cached_property
+    def _here(self) -> str:
+        return os.getcwd().replace(os.sep, "/") + "/"
+
     def show(self, path: str) -> str:
-        here = os.getcwd().replace(os.sep, "/") + "/"
-        return path.removeprefix(here) if self.location.is_local else self.uri(path)
+        return path.removeprefix(self._here) if self.location.is_local else self.uri(path)
 
     def uri(self, path: str) -> str:
         return self.at(path).uri

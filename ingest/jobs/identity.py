@@ -1,6 +1,7 @@
 """The hashes that say whether two sources are the same. docs/lake.md defines them."""
 
 import json
+from functools import lru_cache
 from typing import Any, BinaryIO
 
 import xxhash
@@ -28,7 +29,14 @@ def file_stamp(file: InputFile) -> str:
 
 def stamp(source: Source) -> str | None:
     """What can be compared without reading data."""
-    return source.file.version and file_stamp(source.file) + fingerprint(source, "")
+    reading = _reading(source.format, FORMATS[source.format].revision, repr(source.settings))
+    return source.file.version and file_stamp(source.file) + reading
+
+
+@lru_cache(maxsize=16)
+def _reading(*parts: object) -> str:
+    """Thousands of files are mostly read in one way."""
+    return _hash(*parts)
 
 
 def fingerprint(source: Source, digest: str) -> str:

@@ -49,8 +49,9 @@ def parquet_layout(table: StoredTable) -> tuple[pa.Schema, dict[str, Any]]:
 class _Sink(io.RawIOBase):
     """Counts and hashes bytes on their way to a file, or to nowhere."""
 
-    def __init__(self, file: BinaryIO | None) -> None:
-        self.file, self.size, self.hash = file, 0, xxhash.xxh3_64()
+    def __init__(self) -> None:
+        self.file: BinaryIO | None = None
+        self.size, self.hash = 0, xxhash.xxh3_64()
 
     def writable(self) -> bool:
         return True
@@ -78,20 +79,36 @@ class DataFile:
             "views": {},
             **{name: getattr(where, name) for name in ("table", "instrument", "timeframe", "basis")},
         }
-        self._sink = _Sink(self._place.create() if self._place else None)
-        self._schema, options = parquet_layout(table)
-        # Parquet is written in many small pieces, and each call into Python has to wait for the GIL.
-        self._buffer = pa.BufferedOutputStream(pa.PythonFile(self._sink, "w"), 1 << 18)
-        self._writer = pq.ParquetWriter(self._buffer, self._schema, **options)
+        self._spans = {"ns": "ts", "day": "date", "seq": "seq"}
+        if "ts_recv" in table.names:
+            self._spans["recv_ns"] = "ts_recv"
+        self._sink = _Sink()
+        self._schema, self._options = parquet_layout(table)
+        self._buffer: Any = None
+        self._writer: Any = None
+
+    @property
+    def entry(self) -> FileEntry:
+        fields = {f"{end}_recv_ns": self._fields[f"{end}_ns"] for end in ("first", "last")} | self._fields
+        return FileEntry(**fields, bytes=self._sink.size, checksum=self._sink.hash.hexdigest())
 
     def write(self, batches: list[pa.RecordBatch]) -> None:
-        """Add one row group."""
+        """Add one row group. The first makes the file."""
+        if self._place is None:
+            return
+        with self._place.guard():
+            if self._writer is None:
+                self._sink.file = self._place.create()
+                # Parquet is written in many small pieces, and each call into Python has to wait for the GIL.
+                self._buffer = pa.BufferedOutputStream(pa.PythonFile(self._sink, "w"), 1 << 20)
+                self._writer = pq.ParquetWriter(self._buffer, self._schema, **self._options)
+            rows = pa.Table.from_batches(batches).select(self._schema.names)
+            self._writer.write_table(rows, row_group_size=rows.num_rows)
+
+    def measure(self, batches: list[pa.RecordBatch]) -> None:
+        """Count rows into the entry. Any thread may be writing meanwhile."""
         for batch in batches:
             self._measure(batch)
-        if self._place:
-            rows = pa.Table.from_batches(batches).select(self._schema.names)
-            with self._place.guard():
-                self._writer.write_table(rows, row_group_size=rows.num_rows)
 
     def _measure(self, batch: pa.RecordBatch) -> None:
         fields = self._fields
@@ -99,24 +116,25 @@ class DataFile:
         for view, count in self._table.views.items():
             if rows := count(batch):
                 fields["views"][view] = fields["views"].get(view, 0) + rows
-        received = "ts_recv" if "ts_recv" in self._schema.names else "ts"
-        for name, column in (("ns", "ts"), ("recv_ns", received), ("day", "date"), ("seq", "seq")):
+        for name, column in self._spans.items():
             array = batch.column(column)
             values, scale = to_numpy(array), _NS_PER_UNIT[getattr(array.type, "unit", "ns")]
-            first, last = int(values.min()) * scale, int(values.max()) * scale
+            is_sorted = column == "seq" or (column == "date" and not self._table.is_bars)
+            first, last = (values[0], values[-1]) if is_sorted else (values.min(), values.max())
+            first, last = int(first) * scale, int(last) * scale
             fields[f"first_{name}"] = min(first, fields.get(f"first_{name}", first))
             fields[f"last_{name}"] = max(last, fields.get(f"last_{name}", last))
 
-    def close(self) -> FileEntry:
+    def close(self) -> None:
         if self._place and self._sink.file:
             with self._place.guard():
                 self._writer.close()
                 self._buffer.close()
             self._place.finish(self._sink.file)
-        return FileEntry(**self._fields, bytes=self._sink.size, checksum=self._sink.hash.hexdigest())
+        self._sink.file = self._writer = self._buffer = None
 
     def abandon(self) -> None:
-        """Let go of the file. The transaction deletes what there is of it."""
+        """Let go of a file that was not closed. The transaction deletes what there is of it."""
         file, self._sink.file = self._sink.file, None
         for part in filter(None, (self._writer, self._buffer, file)):
             with suppress(Exception):

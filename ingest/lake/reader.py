@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import to_arrow, to_numpy
+from ingest.common.arrays import reordered, to_numpy
 from ingest.common.errors import LakeError
 from ingest.common.storage import Location
 from ingest.common.tables import Chunk
@@ -67,8 +67,4 @@ def read_source(root: Location, files: list[FileEntry]) -> Iterator[Chunk]:
 def _merge(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     rows = batches[0] if len(batches) == 1 else pa.concat_batches(batches)
     seq = to_numpy(rows["seq"])
-    return (
-        rows
-        if (seq[1:] > seq[:-1]).all()
-        else rows.take(to_arrow(np.argsort(seq, kind="stable"), pa.int64()))
-    )
+    return rows if (seq[1:] > seq[:-1]).all() else reordered(rows, np.argsort(seq, kind="stable"))

@@ -3,15 +3,16 @@
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
-from typing import IO, Any
+from functools import partial
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, groups, to_arrow, to_numpy
+from ingest.common.arrays import split_by, to_numpy
 from ingest.common.storage import Location
 from ingest.common.tables import Chunk, StoredTable
+from ingest.common.threads import Lanes
 from ingest.lake import paths
 from ingest.lake.datafile import DataFile, Partition
 from ingest.lake.entries import FileEntry
@@ -26,7 +27,8 @@ class PartitionedWriter:
     """Rows gather up to FLUSH_BYTES, and each partition's then become a row group of its file.
 
     When all the open files are still in use, rows of further partitions wait in one temporary file, so that
-    a partition gets one file (at most two) however the rows are spread.
+    a partition gets one file (at most two) however the rows are spread. With `threads`, one flush is
+    written, several files at a time, while the caller decodes the next.
     """
 
     def __init__(
@@ -36,26 +38,32 @@ class PartitionedWriter:
         source_id: str,
         run: str,
         bar_period: paths.Grain | None = None,
+        threads: int = 0,
     ) -> None:
         self._root, self._tables, self._source_id, self._bar_period = root, tables, source_id, bar_period
         self._version = paths.source_version(source_id, run)
         self._pending: dict[Partition, list[pa.RecordBatch]] = defaultdict(list)
         self._pending_bytes = 0
+        self._files: list[DataFile] = []
         self._open: dict[Partition, DataFile] = {}
         self._closed: set[Partition] = set()
-        self._entries: list[FileEntry] = []
         self._spill: IO[bytes] | None = None
         self._spilled: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
-        self._cleanup = ExitStack()
-        self.has_written = False
+        self._lanes = Lanes(threads)
+
+    @property
+    def has_written(self) -> bool:
+        return bool(self._files)
 
     def __enter__(self) -> "PartitionedWriter":
         return self
 
     def __exit__(self, *error: object) -> None:
-        for file in self._open.values():
+        self._lanes.close()
+        for file in self._files:
             file.abandon()
-        self._cleanup.close()
+        if self._spill:
+            self._spill.close()
 
     def add(self, chunk: Chunk) -> None:
         for name, batch in chunk.items():
@@ -71,50 +79,38 @@ class PartitionedWriter:
         rest = self._open.keys() | self._pending.keys() | self._spilled.keys()
         for partition in sorted(rest, key=lambda p: (p not in self._open, p[:2])):
             between_files()
-            file = self._open.get(partition) or self._start(partition)
             group: list[pa.RecordBatch] = []
             for batches in self._unspill(partition):
                 group += batches
                 if sum(map(len, group)) >= MIN_SPILLED_GROUP:
-                    file.write(group)
+                    self._lanes.wait(MAX_OPEN_FILES)
+                    self._write(partition, group)
                     group = []
             if group := group + self._pending.pop(partition, []):
-                file.write(group)
+                self._write(partition, group)
             self._close(partition)
-        return self._entries
+            self._lanes.wait(MAX_OPEN_FILES)
+        self._lanes.wait()
+        return [file.entry for file in self._files]
 
     def _split(self, table: StoredTable, batch: pa.RecordBatch) -> Iterator[tuple[Partition, pa.RecordBatch]]:
-        columns = [batch.column(name) for name in _KEYS[: 3 if table.is_bars else 1] if name in table.names]
-        days = to_numpy(batch.column("date"))
-        series: list[tuple[tuple[Any, ...], Vector | None]]
-        if all(len(column.dictionary) == 1 for column in columns):
-            series = [(tuple(column[0].as_py() for column in columns), None)]
-        else:
-            codes = np.zeros(len(days), np.int64)
-            for column in columns:
-                codes = codes * len(column.dictionary) + to_numpy(column.indices)
-            series = [(tuple(column[rows[0]].as_py() for column in columns), rows) for rows in groups(codes)]
-        for names, rows in series:
-            instrument, timeframe, basis = (*names, "trade")[:3] if table.is_bars else (names[0], None, None)
+        names = [name for name in _KEYS[: 3 if table.is_bars else 1] if name in table.names]
+        for series in _by_labels(batch, names):
+            instrument, timeframe, basis = (*(series.column(name)[0].as_py() for name in names), None, None)[
+                :3
+            ]
+            basis = (basis or "trade") if table.is_bars else None
             grain = paths.grain_of(timeframe, self._bar_period) if timeframe else "day"
-            own = batch if rows is None else _take(batch, rows)
-            for first_day, part in _by_period(own, days if rows is None else days[rows], grain):
+            for first_day, part in _by_period(series, grain):
                 folder = paths.folder(table.name, instrument, first_day, timeframe, grain)
                 yield Partition(first_day, folder, table.name, instrument, timeframe, basis), part
 
     def _flush(self) -> None:
+        self._lanes.wait()
         for partition in sorted(self._pending, key=lambda p: (p.first_day, p not in self._open)):
-            batches = self._pending.pop(partition)
-            if partition in self._open:
-                self._open[partition].write(batches)
-            elif (
-                partition not in self._closed
-                and partition not in self._spilled
-                and self._make_room(partition)
-            ):
-                self._start(partition).write(batches)
-            else:
-                self._to_spill(partition, batches)
+            is_new = partition not in self._closed and partition not in self._spilled
+            has_file = partition in self._open or (is_new and self._make_room(partition))
+            (self._write if has_file else self._to_spill)(partition, self._pending.pop(partition))
         self._pending_bytes = 0
 
     def _make_room(self, wanted: Partition) -> bool:
@@ -125,21 +121,23 @@ class PartitionedWriter:
                 self._close(oldest)
         return len(self._open) < MAX_OPEN_FILES
 
-    def _start(self, partition: Partition) -> DataFile:
-        self.has_written = True
-        path = f"{partition.folder}/{paths.data_file(self._version, len(self._entries) + len(self._open))}"
-        file = DataFile(self._root, path, self._tables[partition.table], partition, self._source_id)
-        self._open[partition] = file
-        return file
+    def _write(self, partition: Partition, batches: list[pa.RecordBatch]) -> None:
+        if (file := self._open.get(partition)) is None:
+            path = f"{partition.folder}/{paths.data_file(self._version, len(self._files))}"
+            file = DataFile(self._root, path, self._tables[partition.table], partition, self._source_id)
+            self._open[partition] = file
+            self._files.append(file)
+        file.measure(batches)
+        self._lanes.run(file, partial(file.write, batches))
 
     def _close(self, partition: Partition) -> None:
-        self._entries.append(self._open[partition].close())
-        del self._open[partition]
+        file = self._open.pop(partition)
+        self._lanes.run(file, file.close)
         self._closed.add(partition)
 
     def _to_spill(self, partition: Partition, batches: list[pa.RecordBatch]) -> None:
         if self._spill is None:
-            self._spill = self._cleanup.enter_context(tempfile.TemporaryFile(prefix="ticklake-"))  # noqa: SIM115
+            self._spill = tempfile.TemporaryFile(prefix="ticklake-")  # noqa: SIM115
         sink = pa.BufferOutputStream()
         options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
         with pa.ipc.new_stream(sink, batches[0].schema, options=options) as stream:
@@ -153,19 +151,23 @@ class PartitionedWriter:
             yield list(pa.ipc.open_stream(self._spill.read(size)))
 
 
-def _take(batch: pa.RecordBatch, rows: Vector) -> pa.RecordBatch:
-    if rows[-1] - rows[0] + 1 == len(rows):
-        return batch.slice(rows[0], len(rows))
-    return batch.take(to_arrow(rows, pa.int64()))
+def _by_labels(batch: pa.RecordBatch, names: list[str]) -> list[pa.RecordBatch]:
+    columns = [column for name in names if len((column := batch.column(name)).dictionary) > 1]
+    if not columns:
+        return [batch]
+    codes = to_numpy(columns[0].indices)
+    for column in columns[1:]:
+        codes = codes.astype(np.int64) * len(column.dictionary) + to_numpy(column.indices)
+    return split_by(batch, codes)
 
 
-def _by_period(
-    batch: pa.RecordBatch, days: Vector, grain: paths.Grain
-) -> Iterator[tuple[int, pa.RecordBatch]]:
-    first, last = paths.period_starts(np.array([days.min(), days.max()]), grain)
+def _by_period(batch: pa.RecordBatch, grain: paths.Grain) -> Iterator[tuple[int, pa.RecordBatch]]:
+    days = to_numpy(batch.column("date"))
+    earliest, latest = int(days.min()), int(days.max())
+    first, last = paths.period_starts(np.array([earliest, latest]), grain)
     if first == last:
         yield int(first), batch
         return
-    starts = paths.period_starts(days, grain)
-    for rows in groups(starts):
-        yield int(starts[rows[0]]), _take(batch, rows)
+    starts = paths.period_starts(np.arange(earliest, latest + 1), grain)
+    for part in split_by(batch, starts.take(days - earliest)):
+        yield int(starts[to_numpy(part.column("date"))[0] - earliest]), part

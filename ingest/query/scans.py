@@ -29,6 +29,7 @@ _TYPES = {
     "map": "MAP(VARCHAR, BIGINT)",
     "timestamp": "TIMESTAMPTZ",
 }
+_FOLDER_TYPES = {"instrument": "VARCHAR", "timeframe": "VARCHAR", "date": "DATE"}
 _EXACT_IN_A_DOUBLE_NS = 2**32 * 10**9  # until 2106, seconds as a double keep their microseconds
 
 
@@ -74,49 +75,43 @@ def _microseconds(table: StoredTable, fits_a_double: bool) -> dict[str, str]:
     return {"ts": "date_trunc('microsecond', f.ts)"}
 
 
-def _folder_value(key: str) -> str:
-    later = {"instrument": 1, "date": 2, "timeframe": 3}[key]
-    return rf"regexp_extract(f.filename, '{key}=([^/\\]*)(?:[/\\][^/\\]*){{{later}}}$', 1)"
+def _from_folders(table: StoredTable, unspelled: list[str | None]) -> dict[str, str]:
+    """The partition columns, from the end of each path. The catalog supplies names that it does not spell."""
 
+    def folder(key: str) -> str:
+        place = {"instrument": -2, "date": -3, "timeframe": -4}[key]
+        return f"substr(parse_path(f.filename)[{place}], {len(key) + 2})"
 
-def _instrument(names: list[str | None]) -> str:
-    """The catalog supplies the names that their folders do not spell in full."""
-    folder = _folder_value("instrument")
-    cases = [
-        f"WHEN {literal(paths.partition_value(name))} THEN {'NULL' if name is None else literal(name)}"
-        for name in names
-        if name is None or "~" in paths.partition_value(name)
-    ]
-    return (
-        f"CASE {folder} {' '.join(cases)} ELSE url_decode({folder}) END" if cases else f"url_decode({folder})"
-    )
+    columns = {key: f"url_decode({folder(key)})::{_FOLDER_TYPES[key]}" for key in table.path_columns}
+    if unspelled:
+        cases = " ".join(
+            f"WHEN {literal(paths.partition_value(name))} THEN {'NULL' if name is None else literal(name)}"
+            for name in unspelled
+        )
+        columns["instrument"] = f"CASE {folder('instrument')} {cases} ELSE {columns['instrument']} END"
+    return columns
 
 
 def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope) -> str:
-    """Partition values are taken from the end of each path, and DuckDB prunes files on them.
-
-    Its own Hive parsing would also believe a `key=value` folder above the lake.
-    """
     if not files.num_rows:
         nulls = ", ".join(f"NULL::{sql_type(f.type)} AS {identifier(f.name)}" for f in table.schema)
         return _select(table, f"(SELECT {nulls} WHERE false)", {"source_id": "NULL::VARCHAR"}, scope)
     base = root.path if root.is_local else root.fs.unstrip_protocol(root.path)
     base = re.sub(r"[*?\[]", r"[\g<0>]", base.rstrip("/"))
     listed = ",\n".join(literal(f"{base}/{path}") for path in files["path"].to_pylist())
-    # Statistics leave NaN out, and without can_have_nan DuckDB trusts them.
-    relation = f"read_parquet([\n{listed}], hive_partitioning = false, can_have_nan = true)"
-    columns = {
-        "instrument": _instrument(files["instrument"].unique().to_pylist()),
-        "source_id": r"regexp_extract(f.filename, '([0-9a-f]{16})-[^/\\]*$', 1)",
-    }
-    if table.is_bars:
-        columns["timeframe"] = f"url_decode({_folder_value('timeframe')})"
+    names = files["instrument"].unique().to_pylist()
+    unspelled = [name for name in names if name is None or "~" in paths.partition_value(name)]
+    # DuckDB's own reading of the folders is faster, but would also believe a `key=value` above the lake.
+    if unspelled or "=" in base:
+        columns, hive = _from_folders(table, unspelled), "hive_partitioning = false"
     else:
-        columns["date"] = f"{_folder_value('date')}::DATE"
-    fits = (
-        min(files["first_ns"].to_pylist()) >= 0 and max(files["last_ns"].to_pylist()) < _EXACT_IN_A_DOUBLE_NS
-    )
-    return _select(table, relation, columns | _microseconds(table, fits), scope)
+        types = ", ".join(f"{key}: '{_FOLDER_TYPES[key]}'" for key in table.path_columns)
+        columns, hive = {}, f"hive_types = {{{types}}}, hive_types_autocast = false"
+    # Statistics leave NaN out, and without can_have_nan DuckDB trusts them.
+    relation = f"read_parquet([\n{listed}], {hive}, can_have_nan = true)"
+    first, last = min(files["first_ns"].to_pylist()), max(files["last_ns"].to_pylist())
+    columns |= _microseconds(table, first >= 0 and last < _EXACT_IN_A_DOUBLE_NS)
+    return _select(table, relation, columns | {"source_id": "left(parse_filename(f.filename), 16)"}, scope)
 
 
 def scan_stream(table: StoredTable, relation: str) -> str:

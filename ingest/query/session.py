@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 import tempfile
+import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -51,6 +52,7 @@ class Session:
                 "enable_external_file_cache": False,
             }
         self.connection = duckdb.connect(config=config)
+        weakref.finalize(self, self.connection.close)  # which removes its temporary files
         self.connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
 
     def _open_catalog(self) -> Catalog:

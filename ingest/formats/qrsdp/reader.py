@@ -9,7 +9,7 @@ from typing import BinaryIO
 import lz4.block
 import numpy as np
 
-from ingest.common.arrays import Vector
+from ingest.common.arrays import Vector, contiguous, counting, empty
 from ingest.common.errors import FormatError, counted
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, day_number
 from ingest.common.tables import Chunk
@@ -209,19 +209,20 @@ class _Session:
         return raw
 
     def _decode(self, group: list[Block]) -> Chunk:
-        records = np.frombuffer(b"".join([raw for _, _, raw in group]), RECORD)
-        columns = {name: np.ascontiguousarray(records[name]) for name in RECORD.names or ()}
+        raws = [np.frombuffer(raw, np.uint8) for _, _, raw in group]
+        records = np.concatenate(raws, out=empty(sum(map(len, raws)), np.uint8)).view(RECORD)
+        columns = {name: contiguous(records[name], RECORD[name]) for name in RECORD.names or ()}
         times = columns.pop("ts_ns")
         self._require(group, times[1:] >= times[:-1], "time runs backwards")
         self._require(group, columns["type"] <= max(Event).value, "an event has an unknown type")
         self._require(group, columns["side"] <= max(Side).value, "an event has an unknown side")
-        ts = times.view(np.int64) + self.header["origin_ns"]
+        ts = np.add(times.view(np.int64), self.header["origin_ns"], out=times.view(np.int64))
         settings, first, self.seq = self.source.settings, self.seq, self.seq + len(ts)
         batch = EVENTS.batch(
             ts=ts,
             date=local_days(ts, settings["timezone"], 10**9, in_order=True),
             instrument=settings["instrument"],
-            seq=np.arange(first, self.seq),
+            seq=counting(first, len(ts)),
             tick_size=self.header["tick_size"],
             price_divisor=settings["price_divisor"],
             **columns,

@@ -6,7 +6,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, bitmap, empty, groups, labels, to_arrow, to_numpy
+from ingest.common.arrays import Vector, bitmap, counting, empty, groups, labels, to_arrow, to_numpy
 from ingest.common.errors import counted
 from ingest.common.tables import Chunk
 from ingest.formats.base import BATCH_ROWS, Reading, Source, Wanted
@@ -93,7 +93,7 @@ class _Builder:
     def chunk(self, matrix: Vector, count: int, text: Vector) -> Chunk:
         tops = self._replay(matrix, count)
         records = matrix[:, :count]
-        seq = np.arange(self._seq, self._seq + count)
+        seq = counting(self._seq, count)
         self._seq += count
         lag, chunk = self._lag(records[f.RECEIVED]), {}
         for kind, top in tops.items():

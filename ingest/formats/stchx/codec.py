@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.arrays import LABEL, Vector, to_numpy
+from ingest.common.arrays import LABEL, Vector, counting, to_numpy
 from ingest.common.errors import counted
 from ingest.common.scope import MAX_NS
 from ingest.common.tables import UTC_MS, Chunk, Column, StoredTable, every_row, leading_columns
@@ -123,7 +123,7 @@ def _chunks(
             BARS.name: BARS.batch(
                 ts=seconds * 1000,
                 date=local_days(seconds, source.settings["timezone"], 1),
-                seq=np.arange(start, start + size),
+                seq=counting(start, size),
                 **constants,
                 **{name: records[name] for name in VALUES},
             )

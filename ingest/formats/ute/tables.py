@@ -17,7 +17,7 @@ from ingest.common.tables import (
     every_row,
     leading_columns,
 )
-from ingest.formats.ute.layout import FIRST_MARKER, STATS, Type, of_types
+from ingest.formats.ute.layout import FIRST_MARKER, STATS, Type
 
 VIEW_TYPES = {
     "quotes": (Type.BID, Type.ASK, Type.BID_ASK, Type.SNAPSHOT),
@@ -35,14 +35,10 @@ _HEADER = (
 
 
 def _counter(*types: int) -> Callable[[pa.RecordBatch], int]:
-    wanted = of_types(*types)
-
     def count(batch: pa.RecordBatch) -> int:
-        return int(
-            np.count_nonzero(
-                wanted.take(to_numpy(batch["type"])) & (to_numpy(batch["special_ms"]) < FIRST_MARKER)
-            )
-        )
+        kinds, special = to_numpy(batch["type"]), to_numpy(batch["special_ms"])
+        kinds = kinds[special < FIRST_MARKER] if special.max(initial=0) >= FIRST_MARKER else kinds
+        return sum(int(np.count_nonzero(kinds == int(kind))) for kind in types)
 
     return count
 

@@ -66,7 +66,7 @@ class _Feed:
 
     def __init__(self, session: Session, request: Request, target: Format) -> None:
         self._session, self._target = session, target.target
-        self._stream = ahead(self._ordered(), depth=2)
+        self._stream = ahead(self._ordered())
         self.count = 0
         self.lacking: set[str] = set()
         self.headers: dict[str, Json] = {}

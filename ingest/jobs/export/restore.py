@@ -19,7 +19,7 @@ def restore(catalog: Catalog, source: SourceEntry, request: Request) -> ExportRe
     folder_files = None if codec.extensions else codec.target.folder_files
     with (
         published(request.out, force=request.force, folder_files=folder_files) as path,
-        closing(ahead(read_source(catalog.root, files), depth=2)) as chunks,
+        closing(ahead(read_source(catalog.root, files))) as chunks,
     ):
         codec.write(header, chunks, path)
     notes = ["the source was cut short, so this holds only its whole records"] * (source.status == "partial")

@@ -3,15 +3,11 @@
 import json
 import threading
 import time
-from collections.abc import Generator, Iterable
-from contextlib import closing
 from dataclasses import dataclass, field
 from typing import BinaryIO, cast
 
 from ingest.common.errors import TicklakeError
 from ingest.common.storage import Location
-from ingest.common.tables import Chunk
-from ingest.common.threads import ahead
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Reading, Source, Wanted
 from ingest.jobs import identity
@@ -27,8 +23,8 @@ class Task:
     stamp: str | None
     known: frozenset[str]
     """Fingerprints that the source may turn out to have, in which case it need not be decoded."""
-    read_ahead: bool = False
-    """Whether a spare core decodes while this one writes."""
+    threads: int = 0
+    """How many further threads write while this one decodes."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +53,7 @@ def perform_all(tasks: list[Task], to: Destination, stop: threading.Event | None
 
 def _perform(task: Task, to: Destination, stop: threading.Event) -> Done:
     source = task.source
-    writer = PartitionedWriter(to.root, TABLES, task.source_id, to.run, to.bar_period)
+    writer = PartitionedWriter(to.root, TABLES, task.source_id, to.run, to.bar_period, task.threads)
     try:
         with writer:
             return _read(task, writer, to.strict, stop)
@@ -76,20 +72,15 @@ def _read(task: Task, writer: PartitionedWriter, strict: bool, stop: threading.E
         if task.known and (fingerprint := identity.fingerprint(source, stream.digest())) in task.known:
             return Done(fingerprint)
         reading = FORMATS[source.format].read(source, cast(BinaryIO, stream), Wanted())
-        with closing(ahead(reading.chunks) if task.read_ahead else _plain(reading.chunks)) as chunks:
-            for chunk in chunks:
-                _check(stop)
-                writer.add(chunk)
+        for chunk in reading.chunks:
+            _check(stop)
+            writer.add(chunk)
         digest = stream.digest()
     if strict and reading.warnings:
         raise TicklakeError(f"{'; '.join(reading.warnings)} (refused by --strict)")
     files = writer.finish(lambda: _check(stop))
     entry = _entry(task, reading, digest, files)
     return Done(entry.fingerprint, entry, files)
-
-
-def _plain(chunks: Iterable[Chunk]) -> Generator[Chunk, None, None]:
-    yield from chunks
 
 
 def _check(stop: threading.Event) -> None:

@@ -15,7 +15,8 @@ from ingest.jobs.ingest.work import Destination, Done, Task, perform_all
 CONNECT_SECONDS = 15
 BUNDLE_BYTES = 1 << 20
 BUNDLE_SOURCES = 32
-READ_AHEAD_BYTES = 2 << 20
+LARGE_BYTES = 2 << 20
+MOST_WRITERS = 4  # more than the spare cores, since some wait for the disk
 Submit = Callable[[list[Task], Destination], Any]
 """Returns a future, of either kind."""
 
@@ -53,7 +54,7 @@ def cluster(address: str) -> Iterator[Submit]:
 
 
 def _bundles(tasks: list[Task], jobs: int) -> list[list[Task]]:
-    """Small sources travel together. The last large ones use the cores that would be left idle."""
+    """Small sources travel together. A large one writes while it decodes, on more threads if few are left."""
     bundles: list[list[Task]] = []
     size = BUNDLE_BYTES
     for number, task in enumerate(tasks):
@@ -61,8 +62,9 @@ def _bundles(tasks: list[Task], jobs: int) -> list[list[Task]]:
         if size + own > BUNDLE_BYTES or len(bundles[-1]) == BUNDLE_SOURCES:
             bundles.append([])
             size = 0
-        spare_core = own > READ_AHEAD_BYTES and jobs > 1 and len(tasks) - number < jobs
-        bundles[-1].append(replace(task, read_ahead=True) if spare_core else task)
+        if own > LARGE_BYTES and jobs > 1:
+            task = replace(task, threads=MOST_WRITERS if len(tasks) - number < jobs else 2)
+        bundles[-1].append(task)
         size += own + 1
     return bundles
 
