@@ -345,11 +345,16 @@ def test_a_value_that_would_change_is_refused_until_loss_is_allowed(out, query, 
         ("a.qsh", trade(side="'B'"), "is buy or sell, not 'B'"),
         ("a.qsh", trade(ts="NULL::DATE"), "ts is empty"),
         ("a.qsh", trade(ts=1_709_510_400), "not a time"),
+        (
+            "a.stchx",
+            bar(date="DATE '2024-03-04'", time="TIME '09:30'").replace('"ts"', "x"),
+            "date and time apart",
+        ),
         ("a.qsh", trade(unix_ns=5), "ts and unix_ns disagree"),
         ("a.qsh", order(order_id=1.5), "exact whole number"),
         ("a.qsh", trade() + " WHERE false", "no rows"),
     ],
-    ids=range(25),
+    ids=range(26),
 )
 def test_what_cannot_be_written_is_refused_even_with_loss_allowed(out, query, message):
     with pytest.raises(ExportError, match=message):
@@ -406,6 +411,13 @@ def test_a_csv_becomes_metastock_with_no_lake(ticklake):
         ("007", dt.date(2024, 3, 5), 1),
     ]
     assert not Path("lake").exists()
+
+
+def test_a_query_may_have_32_bit_prices_and_columns_of_its_own():
+    assert export("a.stchx", bar(close="0.57::FLOAT", adjusted=1)).notes == [
+        "stchx has no place for adjusted, price, size"
+    ]
+    assert view_of("a.stchx", "bars", "close") == [(0.57,)]
 
 
 def test_a_query_of_the_views_finds_its_own_view_and_keeps_the_order_of_ties():

@@ -158,4 +158,7 @@ class Session:
         ):
             return gone(f"the data file {file[0]}")
         summary = self.root.cause(Exception(message.split("\n\n")[0]))
-        return QueryError(summary + (". Run `ticklake check`." if file else ""))
+        is_damage = file or re.search("TProtocolException|ZSTD", message)
+        return QueryError(
+            summary + (". A data file may be damaged: run `ticklake check`." if is_damage else "")
+        )

@@ -74,7 +74,7 @@ class _Feed:
         self._windows = [Scope()]
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
-            selects = select_from_query(session, request, target)
+            selects, self.lacking = select_from_query(session, request, target)
             self._selects, self._nothing = (
                 lambda window: selects,
                 lambda: ExportError("the query gave no rows"),

@@ -23,11 +23,12 @@ _WORDS = {
     ("orders", "side"): ("bid", "ask"),
     ("orders", "action"): ("add", "cancel", "fill"),
 }
+_PRICES = ("open", "high", "low", "close", "price", "bid_price", "ask_price")
 _NEVER_NULL = ("unix_ns", "instrument", "timeframe", "action", "name")
 
 
-def select_from_query(session: Session, request: Request, target: Format) -> dict[str, str]:
-    """Run the query once, into a temporary table. Returns its view and a SELECT with that view's columns."""
+def select_from_query(session: Session, request: Request, target: Format) -> tuple[dict[str, str], set[str]]:
+    """Run the query once, into a temporary table. Returns a SELECT by its view, and the columns not used."""
     relation = session.sql(
         session.lend(request.data) if request.query is None else request.query, request.scope
     )
@@ -40,6 +41,8 @@ def select_from_query(session: Session, request: Request, target: Format) -> dic
         for name, kind in zip(relation.columns, relation.types, strict=True)
     }
     given = {name: f"g.{identifier(spelled)}" for name, (spelled, _) in types.items()}
+    for name in (name for name, (_, kind) in types.items() if kind == "FLOAT" and name in _PRICES):
+        given[name] += "::VARCHAR"  # 0.57, not 0.5699999928
     if request.timeframe:
         given.setdefault("timeframe", literal(request.timeframe))
     if len(request.scope.instruments or ()) == 1:
@@ -67,7 +70,7 @@ def select_from_query(session: Session, request: Request, target: Format) -> dic
     limits = [*scope_filters(request.scope), *bar_filters(request, view)]
     if request.scope.instruments:
         limits.append(f"instrument IN ({', '.join(map(literal, request.scope.instruments))})")
-    return {view: f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"}
+    return {view: f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"}, types.keys() - columns
 
 
 def bar_filters(request: Request, view: str) -> list[str]:
@@ -110,6 +113,8 @@ def _times(session: Session, given: dict[str, str], types: dict[str, tuple[str, 
     """`unix_ns`, and the `ts` and `date` that follow from it."""
     name = next(name for name in ("unix_ns", "ts", "date") if name in given)
     column, kind = given[name], types[name][1]
+    if name == "date" and "time" in given:
+        raise ExportError("the query has date and time apart. Add them up: SELECT date + time AS ts, ...")
     if name == "unix_ns":
         _require_exact(session, {name: column})
         ns = f"{column}::BIGINT"
