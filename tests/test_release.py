@@ -1,0 +1,127 @@
+"""What a release has promised: its names, its lakes, and a wheel that works."""
+
+import dataclasses
+import inspect
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+import typer
+
+import ingest
+from ingest.cli.main import app
+from ingest.formats import TABLES
+from ingest.query.definitions import market_views
+from tests.builders import bars, events, qrsdp, stchx
+from tests.formats import test_metastock as ms
+from tests.formats import test_ute as ute
+from tests.helpers import ROOT, ingested, put, rows
+from tests.qsh_builders import all_streams
+
+HERE = Path(__file__).parent
+
+
+def parameters(name, function):
+    """A line for each, with its position if it has one, so that adding another changes none."""
+    yield name
+    for place, own in enumerate(inspect.signature(function).parameters.values()):
+        if own.name != "self":
+            default = "" if own.default is own.empty else f"={own.default!r}"
+            yield f"{name}({'*' if own.kind is own.KEYWORD_ONLY else place}: {own.name}{default})"
+
+
+def library():
+    for name in ingest.__all__:
+        thing = getattr(ingest, name)
+        if inspect.isfunction(thing) or name in ("Lake", "Input", "ReadOptions", "WriteOptions"):
+            yield from parameters(name, thing)
+        else:
+            yield f"{name}({thing.__base__.__name__})" if issubclass(thing, Exception) else name
+        if inspect.isclass(thing):
+            fields = (
+                [field.name for field in dataclasses.fields(thing)] if dataclasses.is_dataclass(thing) else []
+            )
+            for member in {*fields, *(own for own in vars(thing) if own[0] != "_")}:
+                function = vars(thing).get(member)
+                yield from (
+                    parameters(f"{name}.{member}", function)
+                    if inspect.isfunction(function)
+                    else [f"{name}.{member}"]
+                )
+
+
+def commands():
+    return typer.main.get_command(app).commands
+
+
+def surface(lake):
+    yield from library()
+    for name, command in commands().items():
+        yield from (
+            f"ticklake {name} {flag}" for own in command.params for flag in own.opts + own.secondary_opts
+        )
+    views = [*market_views(), "sources", "instruments", "files", *TABLES]
+    for view in [*views, "book('SBER', now())", "ohlcv('SBER', INTERVAL 1 DAY)"]:
+        yield from (
+            f"{view.partition('(')[0]}.{name} {kind}"
+            for name, kind, *_ in rows(lake, f"DESCRIBE FROM {view}")
+        )
+
+
+def test_the_public_names_are_pinned():
+    """A line may be added to the file for a new name. None may be changed or taken out."""
+    pinned = (HERE / "public_names.txt").read_text().splitlines()
+    assert set(surface(ingest.Lake(HERE / "lakes/version-1"))) == set(pinned)
+
+
+def frozen_sources():
+    """The files that tests/lakes/version-1 was made of, in a folder called `frozen`."""
+    put("frozen/all.qsh", all_streams())
+    put("frozen/all.ute", ute.ute(ute.every_type()))
+    put("frozen/bars.stchx", stchx(bars(3), b"btc/usdt"))
+    put("frozen/SIM/2024-03-04.qrsdp", qrsdp(events(6), events(3, 6)))
+    ms.one(ms.BAR, folder="frozen/ms")
+    return "frozen"
+
+
+@pytest.mark.parametrize("version", sorted(path.name for path in (HERE / "lakes").iterdir()))
+def test_a_lake_of_every_release_opens_whole(version):
+    """These lakes are never made again: each is what a release wrote, with a checkpoint and later commits."""
+    old, new = ingest.Lake(shutil.copytree(HERE / "lakes" / version, "old")), ingested(frozen_sources())
+    assert old.check().integrity == []
+    assert {name for (name,) in rows(old, "SELECT table_name FROM files")} == set(TABLES)
+    for view in (*market_views(), *TABLES):
+        query = f"SELECT * EXCLUDE (source_id) FROM {view} ORDER BY ALL"
+        assert rows(old, query) == rows(new, query) != []
+    for name in ("all.qsh", "bars.stchx", "SIM/2024-03-04.qrsdp"):
+        old.export(
+            f"out/{name}", source=rows(old, f"SELECT source_id FROM sources WHERE uri LIKE '%/{name}'")[0][0]
+        )
+        assert Path("out", name).read_bytes() == Path("frozen", name).read_bytes()
+    assert old.ingest(put("more.stchx", stchx(bars(1), b"MORE"))).ingested == 1
+
+
+def test_the_wheel_has_the_sql_and_works_outside_the_checkout():
+    hatchling = [
+        sys.executable,
+        "-m",
+        "hatchling",
+        "build",
+        "--target",
+        "wheel",
+        "--directory",
+        Path("dist").absolute(),
+    ]
+    subprocess.run(hatchling, cwd=ROOT, check=True, capture_output=True)
+    with zipfile.ZipFile(next(Path("dist").glob("*.whl"))) as wheel:
+        wheel.extractall("site")
+    assert Path("site/ingest/py.typed").exists()
+    ingested(put("a.stchx", stchx(bars(3))))
+    code = (
+        "import ingest; print(ingest.__file__, ingest.Lake('../lake').sql('FROM bars').to_arrow().num_rows)"
+    )
+    ran = subprocess.run([sys.executable, "-c", code], cwd="site", capture_output=True, text=True)
+    assert ran.stdout == f"{Path('site/ingest/__init__.py').absolute()} 3\n", ran.stderr
