@@ -1,17 +1,26 @@
 -- The quality checks of `ticklake check`. Each gives a row for an instrument and day with something odd.
 
+-- A file holds one series in `seq` order, and a window with no ORDER BY sees rows as they are scanned. So
+-- these need no sort, which would be most of the work.
+CREATE MACRO _steps_back(_stamped) AS TABLE
+SELECT source_id, instrument, date, seq FROM query_table(_stamped)
+QUALIFY clock < lag(clock) OVER () AND seq > lag(seq) OVER () AND series = lag(series) OVER ();
+
 CREATE MACRO _time_running_backwards() AS TABLE
-WITH stamped AS (
-    -- An order log opens with orders stamped the evening before, so only its arrival times must rise.
-    SELECT source_id, instrument, date, seq, 'orders' AS stream, coalesce(ts_recv, ts) AS clock FROM orders
-    UNION ALL SELECT source_id, instrument, date, seq, 'trades', ts FROM trades
-    UNION ALL SELECT source_id, instrument, date, seq, 'received', ts_recv FROM trades WHERE ts_recv IS NOT NULL
-    UNION ALL SELECT source_id, instrument, date, seq, 'depth', ts FROM depth
-    UNION ALL SELECT source_id, instrument, date, seq, 'quotes', coalesce(ts_recv, ts) FROM quotes
-    UNION ALL SELECT source_id, instrument, date, seq, timeframe || basis, ts FROM bars
-)
-SELECT instrument, date, count(DISTINCT (source_id, seq)) AS count FROM (
-    FROM stamped QUALIFY clock < lag(clock) OVER (PARTITION BY source_id, instrument, stream ORDER BY seq)
+-- An order log opens with orders stamped the evening before, so only its arrival times must rise.
+WITH _orders AS (SELECT *, coalesce(ts_recv, ts) AS clock, hash(source_id, instrument) AS series FROM orders),
+     _trades AS (SELECT *, ts AS clock, hash(source_id, instrument) AS series FROM trades),
+     _received AS (SELECT *, ts_recv AS clock, hash(source_id, instrument) AS series FROM trades),
+     _depth AS (SELECT *, ts AS clock, hash(source_id, instrument) AS series FROM depth),
+     _quotes AS (SELECT *, coalesce(ts_recv, ts) AS clock, hash(source_id, instrument) AS series FROM quotes),
+     _bars AS (SELECT *, ts AS clock, hash(source_id, instrument, timeframe, basis) AS series FROM bars)
+SELECT instrument, date, count(*) AS count FROM (
+    FROM _steps_back('_orders') UNION FROM _steps_back('_trades') UNION FROM _steps_back('_received')
+    UNION FROM _steps_back('_depth') UNION FROM _steps_back('_quotes') UNION FROM _steps_back('_bars')
+    -- A step back into an earlier partition leaves its file with rows from after the next one began.
+    UNION SELECT source_id, instrument, _day(last_day), last_seq FROM _files WHERE instrument IS NOT NULL
+    WINDOW series AS (PARTITION BY source_id, "table", instrument, timeframe, basis ORDER BY first_day, first_seq)
+    QUALIFY last_seq > lead(first_seq) OVER series AND last_day < lead(first_day) OVER series
 ) GROUP BY ALL;
 
 CREATE MACRO _repeated_bars() AS TABLE
@@ -29,7 +38,7 @@ SELECT instrument, date, count(*) AS count FROM quotes WHERE bid_price > ask_pri
 CREATE MACRO _negative_levels() AS TABLE
 WITH logged AS (
     SELECT source_id, instrument, date, seq, side, price, size,
-           sum(restarts::INTEGER) OVER (PARTITION BY source_id, instrument ORDER BY seq) AS session
+           sum(restarts::INTEGER) OVER (ROWS UNBOUNDED PRECEDING) AS session
     FROM _book WHERE is_log
 )
 SELECT instrument, date, count(*) AS count FROM (

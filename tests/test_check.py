@@ -61,6 +61,7 @@ NEGATIVE = [(0, ADD | BUY | END, 1, 99, 2), (0, FLOW_START | CANCELED | BUY | EN
             5,
         ),
         ([stchx(bars(2)[::-1])], "time running backwards", "ABC", 4),
+        ([deals((DAY * 1000, 1, 1, 1), (-DAY * 1000, 1, 1, 1))], "time running backwards", "SBER", 4),
         ([ordlog(*BACK)], "time running backwards", "SBER", 4),
         ([stchx(bars(1) * 2)], "repeated bars", "ABC", 4),
         ([stchx([(MONDAY + DAY, 1, 1, 2, 1, 1)])], "high below low", "ABC", 5),
@@ -68,7 +69,7 @@ NEGATIVE = [(0, ADD | BUY | END, 1, 99, 2), (0, FLOW_START | CANCELED | BUY | EN
         ([ordlog(*NEGATIVE)], "negative levels", "SBER", 4),
         ([stchx(bars(3))[:-1]], "partial source", "ABC", 4),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_quality_is_reported_by_instrument_and_day_and_fails_only_when_strict(
     ticklake, files, kind, instrument, day
@@ -83,6 +84,18 @@ def test_quality_is_reported_by_instrument_and_day_and_fails_only_when_strict(
     ]
     assert f"{kind}:\n    {instrument}  2024-03-0{day}" in ticklake("check", "--strict", status=1).out
     assert lake.check(instrument="OTHER").quality == lake.check(start="2024-03-06").quality == []
+
+
+def test_steps_back_are_counted_exactly_across_many_row_groups(monkeypatch):
+    monkeypatch.setattr("ingest.lake.writer.FLUSH_BYTES", 1)
+    monkeypatch.setattr("ingest.formats.stchx.codec.BATCH_ROWS", 500)
+    seconds = [second for pair in range(20_000) for second in (2 * pair + 1, 2 * pair)]
+    lake = ingested(
+        put("a.stchx", stchx([(MONDAY + second, 1, 1, 1, 1, 1) for second in seconds], timeframe=b"1s"))
+    )
+    assert [(finding.kind, finding.count) for finding in lake.check().quality] == [
+        ("time running backwards", 20_000)
+    ]
 
 
 def test_remove_drops_a_source_by_id_or_path_and_leaves_its_file(ticklake):

@@ -71,7 +71,7 @@ class CheckReport:
 
 
 def check(root: Location, scope: Scope, strict: bool) -> CheckReport:
-    session = Session(root, TABLES)
+    session = Session(root, TABLES, frugal=True)
     catalog = session.views.catalog
     files = file_entries(within(catalog.snapshot.files, scope))
     with ThreadPoolExecutor(cores() if root.is_local else 16) as pool:
