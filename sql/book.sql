@@ -11,7 +11,7 @@ CREATE TYPE _book AS STRUCT (
 CREATE MACRO book(symbol, moment) AS TABLE
 WITH _begun AS (
     SELECT * FROM (
-        SELECT instrument AS _instrument, source_id AS _source, "table" LIKE '%log' AS _is_log,
+        SELECT instrument AS _instrument, source_id AS _source, map_contains(views, 'orders') AS _is_log,
                first_day AS _day_number, first_recv_ns AS _first_ns, first_ns AS _earliest_ns
         FROM _files WHERE views['_book'] > 0
     ) AS _candidates

@@ -186,6 +186,7 @@ def test_a_lone_qrsdp_file_counts_from_the_date_in_its_name_or_says_which():
 )
 def test_a_qsh_selection_keeps_its_order_flags_frames_and_header(source, table, columns, monkeypatch):
     monkeypatch.setattr("ingest.query.session.BATCH_ROWS", 1)
+    monkeypatch.setattr(ordering, "WINDOW_ROWS", 2)
     lake = ingested(SOURCES[source]())
     lake.export("out.qsh", instrument="SBER", start="2024-03-04")
     second = ingested("out.qsh", lake="second")

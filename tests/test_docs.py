@@ -8,7 +8,7 @@ import pytest
 
 import ingest
 from ingest.formats import TABLES
-from ingest.jobs.config import KEYS
+from ingest.jobs import config
 from ingest.query.definitions import CATALOG_VIEWS, market_views
 from tests.helpers import COMMAND, ROOT, rows
 from tests.test_release import commands
@@ -69,7 +69,9 @@ def test_every_view_and_column_is_documented(view, tmp_path):
 
 
 def test_every_config_key_and_library_name_is_documented():
-    assert set(KEYS) - code_words(page("docs/job.md")) == set()
+    assert {*config._File.model_fields, *config._Source.model_fields} - code_words(
+        page("docs/job.md")
+    ) == set()
     classes = (ingest.Lake, ingest.Result, ingest.NativeFile)
     members = {name for own in classes for name in vars(own) if not name.startswith("_")}
     assert {*ingest.__all__, *members} - code_words(page("docs/library.md")) == set()

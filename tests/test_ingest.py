@@ -151,6 +151,14 @@ def test_a_source_that_covers_less_is_refused_until_forced(lake, later):
     assert value(lake, COUNT) == len(later)
 
 
+@pytest.mark.parametrize(
+    ("data", "words"), [(stchx(bars(5), b"XYZ"), "no longer has ABC"), (stchx(bars(6))[:-9], "now cut short")]
+)
+def test_a_source_that_covers_the_same_time_with_less_is_refused_too(lake, data, words):
+    lake.ingest(put("a.stchx", stchx(bars(5), timeframe=b"M1")))
+    assert words in quietly(lake.ingest, put("a.stchx", data)).sources[0].error
+
+
 def test_a_source_that_is_now_damaged_keeps_its_earlier_rows(lake):
     lake.ingest(put("a.stchx", stchx(bars(5))))
     assert quietly(lake.ingest, put("a.stchx", stchx(bars(6), version=9)), force=True).failed == 1

@@ -51,9 +51,6 @@ class _File(_Shared):
     ] = []
 
 
-KEYS = sorted({*_File.model_fields, *_Source.model_fields})
-
-
 @dataclass(frozen=True)
 class Job:
     """A job file's contents, with its paths made absolute."""

@@ -1,6 +1,7 @@
 """Native files with no lake: open one, or write one from Arrow data or a data frame."""
 
 import warnings
+from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -13,7 +14,7 @@ from ingest.common.arrays import labels, to_numpy
 from ingest.common.errors import FormatError, TicklakeWarning, UsageError, did_you_mean, some_of
 from ingest.common.scope import Moment, Scope
 from ingest.common.storage import Location, PathLike, StorageOptions
-from ingest.common.tables import UTC_NS, Chunk
+from ingest.common.tables import BOOK, UTC_NS, Chunk
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Json, Reading, ReadOptions, Source, Wanted
 from ingest.jobs import identity
@@ -160,16 +161,11 @@ class NativeFile:
 
     def _first_view(self, scope: Scope) -> str:
         with closing(self._chunks(Wanted(scope.span, derived=False))) as chunks:
-            for _, chunk in chunks:
-                counts = [
-                    (count(b), view)
-                    for name, b in chunk.items()
-                    for view, count in TABLES[name].views.items()
-                ]
-                return max(
-                    (pair for pair in counts if not pair[1].startswith("_")), key=lambda pair: pair[0]
-                )[1]
-        return next(iter(self._codec.target.keeps))
+            chunk = next((chunk for _, chunk in chunks), {})
+        counts = Counter(dict.fromkeys(self._codec.target.keeps, 0))
+        for name, batch in chunk.items():
+            counts.update({view: count(batch) for view, count in TABLES[name].views.items() if view != BOOK})
+        return counts.most_common(1)[0][0]
 
 
 def _within(batch: pa.RecordBatch, scope: Scope) -> pa.RecordBatch:

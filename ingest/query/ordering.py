@@ -1,12 +1,14 @@
 """A view's rows in order, sorted a stretch of time at a time so that memory stays flat."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 
 from ingest.common.scope import DAY_NS, Scope
+from ingest.lake.snapshot import within
 from ingest.query.definitions import identifier
 from ingest.query.session import Session
 
@@ -34,14 +36,22 @@ def time_windows(files: pa.Table, whole_days: bool = False) -> list[Scope]:
     return [Scope(first_ns=start, last_ns=None if end is None else end - 1) for start, end in bounds]
 
 
-def day_windows(files: pa.Table) -> list[Scope]:
-    """The same by whole values of `date`, for tick tables."""
+def arrival_windows(files: pa.Table, in_order: set[str]) -> Iterator[Scope]:
+    """The same for tick tables in the order received: by whole days, and a lone source's days by `seq`.
+
+    That needs tables whose `seq` is known to be `in_order`.
+    """
     days, places = np.unique(files["first_day"].to_numpy(), return_inverse=True)
     filled = np.cumsum(np.bincount(places, files["rows"].to_numpy())) // WINDOW_ROWS
-    cuts = days[1:][np.diff(filled) > 0].tolist()
-    return [
-        Scope(None, start, None if end is None else end - 1) for start, end in pairwise([None, *cuts, None])
-    ]
+    for start, end in pairwise([None, *days[1:][np.diff(filled) > 0].tolist(), None]):
+        window = Scope(None, start, None if end is None else end - 1)
+        own = within(files, window)
+        if len(own["source_id"].unique()) > 1 or not in_order >= set(own["table"].to_pylist()):
+            yield window
+            continue
+        first, last = min(own["first_seq"].to_pylist()), max(own["last_seq"].to_pylist())
+        for seq in range(first, last + 1, WINDOW_ROWS):
+            yield replace(window, first_seq=seq, last_seq=seq + WINDOW_ROWS - 1)
 
 
 def in_time_order(

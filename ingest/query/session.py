@@ -158,6 +158,8 @@ class Session:
         ):
             return gone(f"the data file {file[0]}")
         summary = self.root.cause(Exception(message.split("\n\n")[0]))
+        if message.startswith("Parser Error") and (line := re.search(r"^LINE (\d+):", message, re.MULTILINE)):
+            summary += f" (line {line[1]})"
         is_damage = file or re.search("TProtocolException|ZSTD", message)
         return QueryError(
             summary + (". A data file may be damaged: run `ticklake check`." if is_damage else "")

@@ -11,8 +11,8 @@ from ingest.formats.qsh.layout import Flag
 # near it, and then move little. An ask's key is its price complemented.
 BID, ASK = 0, 1
 KEY, SIZE = 0, 1
-# The rows of `tops`. A size of 0 means that the side is empty.
-BID_PRICE, BID_SIZE, ASK_PRICE, ASK_SIZE, AT_RECORD = range(5)
+# The rows of `tops` are the bid's price and size, the ask's, and then this one. A size of 0 is an empty side.
+AT_RECORD = 4
 
 
 @step

@@ -16,7 +16,6 @@ PAYLOAD_OFFSET = 4096  # where the header says 0
 PACKED_OFFSET = 64  # a compressed file's first page, whatever its header says
 XZ_MAGIC = b"\xfd7zXZ\0"
 BYTE_ORDERS: dict[bytes, Literal["<", ">"]] = {b"><": "<", b"<>": ">", b"": "<"}
-FILLER = 2**64 - 1
 ORDERED, COMPRESSED, STILL_OPEN = 2, 8, 16
 
 HEADER: np.dtype[Any] = np.dtype(

@@ -15,7 +15,7 @@ from ingest.jobs.export.from_query import select_from_query
 from ingest.jobs.export.publish import published
 from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.query.definitions import definitions, identifier
-from ingest.query.ordering import BY_TIME, day_windows, time_windows
+from ingest.query.ordering import BY_TIME, arrival_windows, time_windows
 from ingest.query.session import Session
 
 _ORDER_BY: dict[Order, str] = {
@@ -93,7 +93,7 @@ class _Feed:
         one_series = all(len(files[name].unique()) == 1 for name in ("instrument", "timeframe", "basis"))
         order = self._target.order
         if order == "arrival":
-            self._windows = day_windows(files)
+            self._windows = list(arrival_windows(files, {table.name for table in target.tables}))
         elif not chosen.resampled and (order != "series" or one_series):
             self._windows = time_windows(files, whole_days=order == "day" and not one_series)
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+from ingest.common.errors import some_of
 from ingest.common.scope import show_time
 from ingest.jobs.ingest.report import Outcome, SourceReport
 from ingest.jobs.ingest.work import Done, Task
@@ -75,6 +76,9 @@ def _loss(old: SourceEntry, new: SourceEntry) -> str | None:
         return f"it is now empty, but covered {before}"
     if new.first_ns > old.first_ns or new.last_ns < old.last_ns:
         return f"it now covers {show_time(new.first_ns)} to {show_time(new.last_ns)}, but covered {before}"
-    if new.status == "partial" and new.rows < old.rows:
+    was_whole = old.status != "partial"
+    if new.status == "partial" and new.rows < old.rows + was_whole:
         return f"it is now cut short at {new.rows:,} rows, but had {old.rows:,}"
+    if was_whole and (gone := sorted(set(old.instruments) - set(new.instruments))):
+        return f"it no longer has {some_of(gone)}"
     return None
