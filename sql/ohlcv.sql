@@ -52,23 +52,27 @@ CREATE MACRO _bars_of_trades(_width) AS TABLE
 WITH _trade_pieces AS NOT MATERIALIZED (FROM _trades_as_candles())
 FROM _merged('_trade_pieces', _width);
 
+-- Each instrument's finest trade bars and, if they cannot make bars of the width, why not.
+CREATE MACRO _finest_bars(_width) AS TABLE
+SELECT instrument, timeframe,
+       CASE WHEN timeframe = 'tick' THEN NULL
+            WHEN _months(_width) > 0 AND timeframe LIKE '%mo'
+                 AND _months(_width) % (_seconds(timeframe) // 2592000) = 0 THEN NULL
+            WHEN _months(_width) > 0 AND 86400 % _seconds(timeframe) = 0 THEN NULL
+            WHEN _months(_width) = 0 AND timeframe NOT LIKE '%mo'
+                 AND epoch_us(_width) % (_seconds(timeframe) * 1000000) = 0 THEN NULL
+            ELSE format('the finest bars of {} are {}, which cannot make {} bars',
+                        instrument, timeframe, _timeframe(_width)) END AS fault
+FROM (SELECT instrument, arg_min(timeframe, coalesce(_seconds(timeframe), 1e18)) AS timeframe FROM _files
+      WHERE basis = 'trade' GROUP BY instrument);
+
 CREATE MACRO _bars_of_bars(_width) AS TABLE
-WITH _finest AS (
-    SELECT instrument, arg_min(timeframe, _seconds(timeframe)) AS timeframe FROM _files
-    WHERE basis = 'trade' GROUP BY instrument
-), _bar_pieces AS NOT MATERIALIZED (
+WITH _bar_pieces AS NOT MATERIALIZED (
     SELECT * REPLACE (
-        CASE WHEN timeframe = 'tick'
-               OR (_months(_width) > 0 AND timeframe LIKE '%mo' AND _months(_width) % (_seconds(timeframe) // 2592000) = 0)
-               OR (_months(_width) > 0 AND 86400 % _seconds(timeframe) = 0)
-               OR (_months(_width) = 0 AND timeframe NOT LIKE '%mo' AND epoch_us(_width) % (_seconds(timeframe) * 1000000) = 0)
-             THEN unix_ns
-             ELSE error(format('ohlcv: the finest bars of {} are {}, which cannot make {} bars',
-                               instrument, timeframe, _timeframe(_width))) END AS unix_ns,
         coalesce(open, CASE WHEN timeframe = 'tick' THEN close END) AS open,
         coalesce(high, CASE WHEN timeframe = 'tick' THEN close END) AS high,
         coalesce(low, CASE WHEN timeframe = 'tick' THEN close END) AS low)
-    FROM bars SEMI JOIN _finest USING (instrument, timeframe)
+    FROM bars SEMI JOIN _finest_bars(_width) USING (instrument, timeframe)
     WHERE basis = 'trade'
 )
 FROM _merged('_bar_pieces', _width);
@@ -77,10 +81,13 @@ FROM _merged('_bar_pieces', _width);
 -- of whatever it stands beside, and match every row. Beside the parameters, all names start with `_`.
 CREATE MACRO ohlcv(symbol, width) AS TABLE
 SELECT unnest(_bar) FROM (
-    SELECT _bar, instrument AS _instrument, unix_ns AS _ns FROM _bars_of_trades(width::INTERVAL) AS _bar
+    SELECT _bar, instrument AS _instrument, unix_ns AS _ns, NULL AS _fault
+    FROM _bars_of_trades(width::INTERVAL) AS _bar
     UNION ALL
-    SELECT _bar, instrument, unix_ns FROM _bars_of_bars(width::INTERVAL) AS _bar
+    SELECT _bar, instrument, unix_ns, fault
+    FROM _bars_of_bars(width::INTERVAL) AS _bar JOIN _finest_bars(width::INTERVAL) USING (instrument)
     WHERE instrument NOT IN (SELECT instrument FROM _files WHERE views['trades'] > 0)
 ) AS _made
 WHERE _instrument = symbol
+  AND CASE WHEN _instrument = symbol AND _fault IS NOT NULL THEN error(_fault) ELSE true END
 ORDER BY _ns;

@@ -193,4 +193,5 @@ def test_ohlcv_refuses_a_width_that_stored_bars_cannot_make(stored, width):
     lake = ingested("in")
     with pytest.raises(QueryError, match="the finest bars of ABC"):
         rows(lake, f"FROM ohlcv('ABC', '{width}')")
+    assert rows(lake, f"SELECT bar.* FROM (VALUES ('FINE')) AS v(name), ohlcv(name, '{width}') AS bar")
     assert lake.sql("FROM ohlcv(?, ?)", ["FINE", width]).to_list()

@@ -1,6 +1,7 @@
 """`check` and `remove`."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -108,3 +109,13 @@ def test_remove_drops_a_source_by_id_or_path_and_leaves_its_file(ticklake):
     assert rows(lake, "SELECT DISTINCT instrument FROM bars") == [("C",)]
     assert files_on_disk() == live_files(lake)
     assert lake.ingest("A.stchx").ingested == 1
+
+
+def test_remove_takes_a_folder_or_an_archive():
+    put("in/a.stchx", stchx(bars(1), b"A"))
+    put("in2/b.stchx", stchx(bars(1), b"B"))
+    lake = ingested(
+        ["in", shutil.make_archive("all", "zip", "in2"), put("in3/c.stchx", stchx(bars(1), b"C"))]
+    )
+    assert len(lake.remove(["in", "all.zip"]).sources) == 2
+    assert rows(lake, "SELECT instrument FROM bars") == [("C",)]

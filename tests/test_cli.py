@@ -5,9 +5,11 @@ import io
 import json
 import os
 import shutil
+import signal
 import struct
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -235,3 +237,35 @@ def test_plot_without_matplotlib_names_the_extra():
     code = "import sys; sys.modules['matplotlib'] = None; from ingest.cli.main import main; main()"
     ran = subprocess.run([sys.executable, "-c", code, "plot", "X"], capture_output=True, text=True)
     assert (ran.returncode, "`plot` extra" in ran.stderr) == (1, True)
+
+
+def test_no_output_replaces_an_input(ticklake):
+    ingested(put("in/a.png", data := stchx(bars(2))))
+    for arguments in (["sql", "FROM bars", "--format", "csv"], ["plot", "ABC"]):
+        assert "inputs are never changed" in ticklake(*arguments, "-o", "in/a.png", "--force", status=1).err
+    assert Path("in/a.png").read_bytes() == data
+
+
+def test_a_narrow_window_drops_bookkeeping_before_prices():
+    ingested(put("a.stchx", stchx(bars(2))))
+    assert "close" in at_a_terminal("sql", "FROM bars", columns=100).splitlines()[0]
+
+
+def test_a_plan_is_shown_line_by_line(ticklake):
+    assert "\\n" not in (plan := ticklake("sql", "EXPLAIN SELECT 1").out)
+    assert len(plan.splitlines()) > 2
+
+
+@pytest.mark.parametrize("kind", ["table", "csv"])
+def test_ctrl_c_stops_a_query(kind):
+    endless = "SELECT count(*) FROM range(3000000) a, range(3000000) b WHERE hash(a.range + b.range) = 1"
+    query = f"COPY (SELECT 1) TO 'started.csv'; {endless}"
+    process = subprocess.Popen([*COMMAND, "sql", query, "--format", kind], stdout=-1, stderr=-1, text=True)
+    try:
+        while process.poll() is None and not Path("started.csv").exists():
+            time.sleep(0.01)
+        time.sleep(0.5)
+        process.send_signal(signal.SIGINT)
+        assert ("Traceback" in process.communicate(timeout=60)[1], process.returncode) == (False, 130)
+    finally:
+        process.kill()

@@ -91,3 +91,11 @@ def test_sources_take_the_options_at_the_top_unless_they_have_their_own(ticklake
     put("job.toml", 'timezone = "America/Lima"\nsources = ["a.stchx", {path = "b.stchx", timezone = "UTC"}]')
     ticklake("ingest", "--config", "job.toml")
     assert value(Lake(), "SELECT list(day(date) ORDER BY instrument) FROM bars") == [3, 4]
+
+
+def test_a_path_on_the_command_line_keeps_its_sources_options_and_losing_them_warns(ticklake):
+    put("in/a.stchx", stchx(bars(1)))
+    put("job.toml", '[[sources]]\npath = "in"\ntimezone = "America/Lima"')
+    ticklake("ingest", "--config", "job.toml")
+    assert "1 unchanged" in ticklake("ingest", "in/a.stchx", "--config", "job.toml").out
+    assert "its timezone is now 'UTC', not 'America/Lima'" in ticklake("ingest", "in").err

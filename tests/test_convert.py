@@ -164,7 +164,7 @@ def test_a_run_of_several_instruments_has_a_safe_folder_for_each(monkeypatch):
 def test_a_lone_qrsdp_file_counts_from_the_date_in_its_name_or_says_which():
     lake = ingested(SOURCES["ordlog"]())
     times = sorted(rows(lake, "SELECT unix_ns FROM orders"))
-    assert "--instrument SBER --date 2024-03-04" in lake.export("a.qrsdp").notes[0]
+    assert "--instrument SBER --date 2024-03-04" in lake.export("a.qrsdp").notes[1]
     assert view_of("a.qrsdp", "orders", "unix_ns", ReadOptions(date="2024-03-04")) == times
     lake.export("2024-03-01.qrsdp")
     assert view_of("2024-03-01.qrsdp", "orders", "unix_ns") == times
@@ -507,3 +507,35 @@ def test_a_damaged_data_file_is_never_exported(lake):
     with pytest.raises(LakeError, match="ticklake check"):
         lake.export("b.qsh", source="a.qsh")
     assert not Path("b.qsh").exists()
+
+
+def test_a_frames_nanoseconds_are_kept_whatever_its_zone():
+    moment = pd.Timestamp("2024-03-04 13:00:00.123456789+03:00")
+    row = {
+        "ts": moment,
+        "instrument": "X",
+        "action": "add",
+        "side": "bid",
+        "price": 1,
+        "size": 1,
+        "order_id": 1,
+    }
+    write_file("2024-03-04.qrsdp", pd.DataFrame([row]))
+    assert view_of("2024-03-04.qrsdp", "orders", "unix_ns") == [(moment.value,)]
+
+
+def test_a_query_of_trades_becomes_bars_with_a_timeframe():
+    Lake().export("a.stchx", query=f"{trade(price=2)} UNION ALL {trade(price=1, size=3)}", timeframe="1d")
+    assert view_of("a.stchx", "bars", "unix_ns open close volume") == [(MONDAY * 10**9, 2, 1, 4)]
+
+
+def test_a_timeframe_that_stored_bars_cannot_make_is_refused():
+    with pytest.raises(ExportError, match="finest bars of ABC are 1d"):
+        ingested(SOURCES["stchx"]()).export("a.stchx", timeframe="1h")
+
+
+def test_notes_say_what_would_read_back_otherwise():
+    lake = ingested([SOURCES["ordlog"](), ms.one(ms.BAR)], ReadOptions(timezone="Australia/Sydney"))
+    assert "`trades` are doubled" in lake.export("run", format="qrsdp").notes[0]
+    assert "not UTC days" in lake.export("a.stchx").notes[0]
+    assert "--timezone UTC" in lake.export("a.qsh", WriteOptions(timezone="UTC")).notes[0]

@@ -183,7 +183,8 @@ def test_overlapping_sources_are_both_kept_and_reported(lake):
     ((name, warning),) = lake.ingest(put("b.stchx", stchx(bars(5, MONDAY + 120)))).warnings
     assert name == "b.stchx"
     assert "a.stchx' in bars of 'ABC' on 2024-03-04" in warning
-    assert value(lake, COUNT) == 15
+    with pytest.warns(TicklakeWarning, match="both are counted"):
+        assert value(lake, COUNT) == 15
 
 
 def test_strict_keeps_a_source_with_warnings_out(ticklake, lake):

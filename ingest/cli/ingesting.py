@@ -63,7 +63,7 @@ def ingest(
     from ingest.jobs.discovery import Input
 
     job = options.load(config)
-    inputs = [replace(job.defaults, path=path) if job else Input(path) for path in sources or ()]
+    inputs = [job.input_for(path) if job else Input(path) for path in sources or ()]
     if not (inputs := inputs or (job.inputs if job else [])):
         raise UsageError("name the files or folders to ingest, or a job with [[sources]] in --config")
     reading = _given(

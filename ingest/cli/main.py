@@ -11,6 +11,7 @@ import typer
 
 import ingest
 from ingest.cli import demo, exporting, ingesting, maintaining, querying, show
+from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError
 
 app = typer.Typer(
@@ -91,6 +92,7 @@ def main() -> None:
             )
     # Start-up makes many objects and no garbage, and the end of the process frees all at once.
     gc.set_threshold(100_000)
+    stop_queries_on_interrupt()
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

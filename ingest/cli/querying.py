@@ -62,17 +62,15 @@ def sql(
       ticklake sql "FROM ohlcv('GAZP', INTERVAL 5 MINUTES)" --output bars.csv
     """
     text, job = _query_text(query, file), options.load(config)
-    kind = _result_format(format, output, spreadsheet_safe)
+    kind: Any = format or ("csv" if spreadsheet_safe else None)
+    if kind == "parquet" and output is None and sys.stdout.isatty():
+        raise UsageError("Parquet is not for a terminal: name a file with --output")
     result = options.open_lake(lake, job).sql(text, instrument=instrument, start=start, end=end)
     if output is None:
-        _print(result, kind, max_rows, spreadsheet_safe)
-        return
-    from ingest.common.storage import Location
-    from ingest.jobs.export.publish import published
-
-    place = Location.of(output, job.defaults.storage_options if job else None)
-    with published(place, force=force) as path, path.open("wb") as out:
-        result.write(out, kind, spreadsheet_safe=spreadsheet_safe)
+        _print(result, kind or "table", max_rows, spreadsheet_safe)
+    else:
+        storage = job.defaults.storage_options if job else None
+        result.write(output, kind, spreadsheet_safe=spreadsheet_safe, force=force, storage_options=storage)
 
 
 def _query_text(query: str | None, file: str | None) -> str:
@@ -89,18 +87,6 @@ def _query_text(query: str | None, file: str | None) -> str:
     if not text or not text.strip():
         raise UsageError("the query is empty")
     return text
-
-
-def _result_format(format: str | None, output: str | None, spreadsheet_safe: bool) -> Any:
-    by_name = output and output.lower().rpartition(".")[2]
-    kind = format or (
-        by_name if by_name in ("csv", "json", "parquet") else "csv" if spreadsheet_safe else "table"
-    )
-    if output and kind == "table":
-        raise UsageError("--output needs a .csv, .json or .parquet name, or one of those as --format")
-    if kind == "parquet" and not output and sys.stdout.isatty():
-        raise UsageError("Parquet is not for a terminal: name a file with --output")
-    return kind
 
 
 def _print(result: "Result", kind: Any, max_rows: int | None = None, spreadsheet_safe: bool = False) -> None:

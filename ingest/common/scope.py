@@ -41,6 +41,8 @@ def _bound(value: Moment | None) -> tuple[int | None, int | None]:
             value = (dt.date if len(value) <= 10 else dt.datetime).fromisoformat(value)
         except ValueError:
             raise UsageError(f"{value!r} is no date or time: write 2024-03-01 or 2024-03-01T09:30") from None
+    if not isinstance(value, dt.date | None):
+        raise UsageError(f"{value!r} is no date or time: give a string, a date or a datetime")
     if isinstance(value, dt.datetime):
         aware = value if value.tzinfo else value.replace(tzinfo=dt.UTC)
         ns = (aware - EPOCH) // dt.timedelta(microseconds=1) * 1000 + extra_ns

@@ -139,7 +139,7 @@ class Lake:
         if view not in (known := [*market_views(), *TABLES]):
             raise QueryError(f"there is no market view or stored table {view!r}.{did_you_mean(view, known)}")
         session, scope = self._session(frugal=True), Scope.of(instrument, start, end)
-        reader = in_time_order(session, view, scope, columns)
+        reader = in_time_order(session, view, scope, columns and _several(columns))
         _warn(session.remarks(scope))
         return reader
 

@@ -4,7 +4,7 @@ import datetime as dt
 import os
 import re
 import tomllib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -63,6 +63,14 @@ class Job:
     scheduler: str | None
     strict: bool
     bar_period: Grain | None
+
+    def input_for(self, path: str) -> Input:
+        """With the options of the innermost source that holds the path, else those at the top."""
+        place = f"{Location.of(path, self.defaults.storage_options)}/"
+        holding = [
+            own for own in self.inputs if place.startswith(f"{Location.of(own.path, own.storage_options)}/")
+        ]
+        return replace(max(holding, key=lambda own: len(str(own.path)), default=self.defaults), path=path)
 
 
 def load_job(path: PathLike) -> Job:

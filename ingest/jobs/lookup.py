@@ -11,7 +11,7 @@ MIN_PREFIX = 4
 
 
 def find_sources(snapshot: Snapshot, names: Iterable[PathLike]) -> list[SourceEntry]:
-    """Each name is a source's id, the start of one, or the path or URI of a file that was ingested."""
+    """Each name is a source's id, the start of one, or the file, folder or archive that it came from."""
     known = snapshot.sources.select(["source_id", "uri"]).to_pydict()
     ids: list[str] = []
     for name in map(str, names):
@@ -24,7 +24,10 @@ def find_sources(snapshot: Snapshot, names: Iterable[PathLike]) -> list[SourceEn
                 if is_url(name) and not name.startswith("file:")
                 else {name, Location.of(name).uri}
             )
-            found = [own for own, uri in zip(*known.values(), strict=True) if uri in uris]
+            inside = tuple(uri.rstrip("/") + ending for uri in uris for ending in ("/", "!/"))
+            found = [
+                own for own, uri in zip(*known.values(), strict=True) if uri in uris or uri.startswith(inside)
+            ]
         if not found:
             raise LakeError(
                 f"the lake has no source {redact(name)!r}. List them with: "

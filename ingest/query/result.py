@@ -1,10 +1,14 @@
 """A query's answer, in the shape that the caller likes."""
 
+import os
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal
 
 import pyarrow as pa
 
 from ingest.common.errors import UsageError
+from ingest.common.publish import published
+from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.lake.protection import protect
 from ingest.query import rendering
 from ingest.query.session import BATCH_ROWS, Relation, Session
 
@@ -57,21 +61,32 @@ class Result:
 
     def write(
         self,
-        file: BinaryIO,
-        format: Literal["csv", "json", "parquet"] = "csv",
+        out: PathLike | BinaryIO,
+        format: Literal["csv", "json", "parquet"] | None = None,
         *,
         spreadsheet_safe: bool = False,
+        force: bool = False,
+        storage_options: StorageOptions | None = None,
     ) -> None:
-        """Stream to a binary file. `spreadsheet_safe` puts ' before CSV text that would run as a formula."""
-        on_terminal = file.isatty()
-        if format == "csv":
-            rendering.write_csv(self._session, self._relation, file, on_terminal, spreadsheet_safe)
-        elif format == "json":
-            rendering.write_json(self._session, self._relation, file, on_terminal)
-        elif format == "parquet":
-            rendering.write_parquet(self._session, self._relation, file)
+        """Stream to an open binary file, or to a path or URL whose extension may give the format.
+
+        `spreadsheet_safe` puts ' before CSV text that would run as a formula.
+        """
+        is_path = isinstance(out, str | os.PathLike)
+        kind: Any = format or (str(out).lower().rpartition(".")[2] if is_path else "csv")
+        if kind not in ("csv", "json", "parquet"):
+            raise UsageError("a result is written as csv, json or parquet: name one, or use its extension")
+        session, relation = self._session, self._relation
+        if isinstance(out, str | os.PathLike):
+            protect(session.root, session.views.tables, place := Location.of(out, storage_options))
+            with published(place, force=force) as path, path.open("wb") as file:
+                self.write(file, kind, spreadsheet_safe=spreadsheet_safe)
+        elif kind == "csv":
+            rendering.write_csv(session, relation, out, out.isatty(), spreadsheet_safe)
+        elif kind == "json":
+            rendering.write_json(session, relation, out, out.isatty())
         else:
-            raise UsageError(f"a result is written as csv, json or parquet, not {format!r}")
+            rendering.write_parquet(session, relation, out)
 
     def _project(self, columns: str) -> "Result":
         return Result(self._session, self._relation.project(columns))

@@ -20,6 +20,7 @@ from ingest.common.tables import StoredTable
 from ingest.common.threads import cores
 from ingest.lake.catalog import Catalog, NoLakeError
 from ingest.lake.datafile import gone
+from ingest.lake.series import overlaps
 from ingest.query import pruning
 from ingest.query.definitions import CATALOG_VIEWS, literal, words
 from ingest.query.views import Views
@@ -32,12 +33,23 @@ _LOOKS_AROUND = re.compile(
 )
 
 
+_OPEN: "weakref.WeakSet[Session]" = weakref.WeakSet()
+
+
+def interrupt_all() -> None:
+    """From any thread: make every running query raise KeyboardInterrupt."""
+    for session in list(_OPEN):
+        with suppress(duckdb.Error):  # it is closed
+            session.connection.interrupt()
+
+
 class Session:
     def __init__(self, root: Location, tables: Mapping[str, StoredTable], *, frugal: bool = False) -> None:
         """A frugal session sorts on disk beyond a small memory limit."""
         self.root = root
         self.views = Views(self._open_catalog, tables, self.lend)
         self._named_instruments: set[str] = set()
+        self._ignores_sources = False
         self._loans = count()
         config: dict[str, Any] = {
             "autoinstall_known_extensions": False,
@@ -52,6 +64,7 @@ class Session:
                 "enable_external_file_cache": False,
             }
         self.connection = duckdb.connect(config=config)
+        _OPEN.add(self)
         weakref.finalize(self, self.connection.close)  # which removes its temporary files
         self.connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
 
@@ -91,6 +104,7 @@ class Session:
 
     def _needs(self, query: str, scope: Scope) -> dict[str, Scope]:
         used = words(query)
+        self._ignores_sources = not used & {"source_id", "format", "describe", "show"}
         if any(map(_LOOKS_AROUND.fullmatch, used)):
             return dict.fromkeys(self.views.public, scope)
         narrower: dict[str, Scope] = {}
@@ -123,7 +137,7 @@ class Session:
             yield from filter(len, reader)
 
     def remarks(self, scope: Scope) -> list[str]:
-        """Why an answer may not be what was meant: a misspelt instrument, or a torn commit."""
+        """Why an answer may mislead: a misspelt instrument, overlapping sources, a torn commit."""
         if "catalog" not in vars(self.views):
             return []
         catalog = self.views.catalog
@@ -136,6 +150,9 @@ class Session:
                 f"the lake has no instrument {name!r}.{did_you_mean(name, known)}"
                 for name in sorted(named - known)
             ]
+        for view, files in self.views.read.items() if self._ignores_sources else ():
+            if overlap := next(overlaps(files, self.views.tables, [view], EVERYTHING), None):
+                remarks.append(f"sources overlap in {overlap}, and both are counted; see `ticklake check`")
         return remarks
 
     @contextmanager
@@ -143,8 +160,8 @@ class Session:
         """Turn DuckDB's errors, which Arrow passes on as its own, into ours."""
         try:
             yield
-        except (duckdb.Error, OSError, pa.ArrowException) as error:
-            if re.search(r"^INTERRUPT Error|Query interrupted", str(error)):
+        except (duckdb.Error, OSError, pa.ArrowException, RuntimeError) as error:
+            if re.search(r"INTERRUPT Error|Query interrupted|^Interrupted", str(error)):
                 raise KeyboardInterrupt from error
             raise self._explain(str(error)) from error
 

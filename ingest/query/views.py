@@ -69,6 +69,8 @@ class Views:
     ) -> None:
         """`lend` gives a SELECT for a table in memory."""
         self._open_catalog, self.tables, self._lend = open_catalog, tables, lend
+        self.read: dict[str, pa.Table] = {}
+        """The files behind each market view that has been set up."""
         self.public = [*market_views(), *CATALOG_VIEWS, *TABLE_MACROS, *tables]
 
     @cached_property
@@ -123,6 +125,8 @@ class Views:
         files, root = self.files(name, scope), self.catalog.root
         if name in self.tables:
             return stored(name, scan_files(root, self.tables[name], files, scope))
+        if not name.startswith("_"):
+            self.read[name] = files
         scans = {
             table: scan_files(root, self.tables[table], rows_with(files, "table", [table]), scope)
             for table in sorted(files["table"].unique().to_pylist())

@@ -16,6 +16,10 @@ from ingest.formats.qrsdp.manifest import date_in, write_manifest
 from ingest.formats.qrsdp.writer import NEW_HEADER, pack, write_records
 from ingest.formats.ticks import Step, steps, to_ticks
 
+_TWO_FILLS = (
+    "QSH has two fills for a trade and .qrsdp takes each fill for one, so the result's `trades` are doubled, "
+    "at the orders' prices. The cookbook has a --query that keeps the trades instead"
+)
 _ON_THE_BID = {"add": Event.ADD_BID, "cancel": Event.CANCEL_BID, "fill": Event.EXECUTE_SELL}
 _ON_THE_ASK = {"add": Event.ADD_ASK, "cancel": Event.CANCEL_ASK, "fill": Event.EXECUTE_BUY}
 
@@ -101,6 +105,10 @@ def _records(selection: Selection, rows: Rows, step: Step, midnight: int) -> Vec
     native = rows.has("native_event")
     losses.change(rows, (side == Side.NONE) & ~native, "side", "missing, and so given a bid's event type")
     event = np.where(side == Side.ASK, rows.lookup("action", _ON_THE_ASK), rows.lookup("action", _ON_THE_BID))
+    if (
+        rows.has("native_flags") & (event >= Event.EXECUTE_BUY.value)
+    ).any() and _TWO_FILLS not in selection.notes:
+        selection.notes.append(_TWO_FILLS)
     order_id, high = rows.halves("order_id")
     losses.refuse(rows, high != 0, "order_id", "negative or over 64 bits")
     selection.required(rows, "price")

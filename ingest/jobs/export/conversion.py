@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 import pyarrow as pa
 
 from ingest.common.errors import ExportError, UsageError
+from ingest.common.publish import published
 from ingest.common.scope import DAY_NS, Scope
 from ingest.common.threads import ahead
 from ingest.formats.base import Format, Json
 from ingest.formats.conversion import Order, Rows, Selection
 from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
-from ingest.jobs.export.publish import published
 from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.query.definitions import definitions, identifier
 from ingest.query.ordering import BY_TIME, arrival_windows, time_windows
@@ -30,8 +30,10 @@ _UNREMARKED = {"ts", "unix_ns", "date", "instrument", "seq", "source_id", "forma
 
 def convert(session: Session, request: Request, target: Format) -> ExportReport:
     views = list(target.target.keeps)
-    if request.view not in (None, *views, *(["trades"] if request.timeframe and not request.query else [])):
+    if request.view not in (None, *views, *(["trades"] if request.timeframe else [])):
         raise UsageError(f"{target.name} is written from {' or '.join(views)}, not from {request.view}")
+    if request.timeframe and "bars" not in views:
+        raise UsageError(f"--timeframe makes bars, which {target.name} cannot hold")
     folder_files = target.target.folder_files if request.is_folder else None
     with published(request.out, force=request.force, folder_files=folder_files) as path:
         feed = _Feed(session, request, target)
@@ -54,6 +56,14 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
         finally:
             feed.close()
         losses = selection.losses.settle(options.allow_loss)
+    if options.timezone:
+        selection.notes.append(
+            f"the result does not say its zone: ingest it with --timezone {options.timezone}"
+        )
+    elif feed.has_local_dates:
+        selection.notes.append(
+            "these bars' dates are not UTC days: ingest the result with the source's --timezone"
+        )
     if feed.lacking:
         selection.notes.append(f"{target.name} has no place for {', '.join(sorted(feed.lacking))}")
     return ExportReport(
@@ -68,6 +78,7 @@ class _Feed:
         self._session, self._target = session, target.target
         self._stream = ahead(self._ordered())
         self.count = 0
+        self.has_local_dates = False
         self.lacking: set[str] = set()
         self.headers: dict[str, Json] = {}
         self.notes: list[str] = []
@@ -75,6 +86,7 @@ class _Feed:
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
             selects, self.lacking = select_from_query(session, request, target)
+            self.notes = session.remarks(Scope())
             self._selects, self._nothing = (
                 lambda window: selects,
                 lambda: ExportError("the query gave no rows"),
@@ -105,7 +117,7 @@ class _Feed:
 
     def _ordered(self) -> Iterator[pa.RecordBatch]:
         for window in self._windows:
-            select = f"SELECT * EXCLUDE (ts, date, format, native_arrival) FROM ({self._union(window)})"
+            select = f"SELECT * EXCLUDE (ts, format, native_arrival) FROM ({self._union(window)})"
             yield from self._session.batches(
                 self._session.select(f"{select} ORDER BY {_ORDER_BY[self._target.order]}")
             )
@@ -115,6 +127,9 @@ class _Feed:
         for rows in map(Rows, self._stream):
             self.count += len(rows)
             self._note_lacking(rows)
+            self.has_local_dates |= bool(
+                (rows.has("timeframe") & (rows["date"] != rows["unix_ns"] // DAY_NS)).any()
+            )
             yield rows
 
     def close(self) -> None:

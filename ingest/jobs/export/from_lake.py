@@ -6,7 +6,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.errors import ExportError, UsageError, did_you_mean, some_of
+from ingest.common.errors import ExportError, did_you_mean, some_of
 from ingest.common.scope import Scope
 from ingest.formats import TABLES
 from ingest.formats.base import Format
@@ -69,8 +69,6 @@ class LakeRows:
     def _resample(self) -> dict[str, pa.Table]:
         """Trades where there are any; else stored bars of the timeframe; else ohlcv of the finest ones."""
         request, scope = self.request, self.scope
-        if "bars" not in self.target.target.keeps:
-            raise UsageError(f"--timeframe makes bars, which {self.target.name} cannot hold")
         from_trades = (
             request.view != "bars"
             and request.basis in (None, "trade")
@@ -109,6 +107,10 @@ class LakeRows:
             for view, names in self._resample_from.items():
                 self.session.define({view: replace(self.scope, instruments=names)})
             self.session.define({"_files": replace(self.scope, instruments=self._resample_from["bars"])})
+            for (fault,) in self.session.rows(
+                f"SELECT fault FROM _finest_bars({width}) WHERE fault IS NOT NULL"
+            ):
+                raise ExportError(f"{fault}. Choose with --instrument, or another --timeframe.")
             made = f"FROM _bars_of_trades({width}) UNION ALL FROM _bars_of_bars({width})"
             self.session.run([f"CREATE TABLE _resampled AS {made}"])
 

@@ -1,13 +1,16 @@
 """Take the result of any SELECT for rows of a market view."""
 
+import pyarrow as pa
+
 from ingest.common import timeframes
-from ingest.common.errors import ExportError, QueryError, did_you_mean
+from ingest.common.errors import ExportError, QueryError, UsageError, did_you_mean
 from ingest.common.scope import Scope
 from ingest.formats.base import Format
 from ingest.jobs.export.request import Request
-from ingest.query.definitions import definitions, identifier, literal
+from ingest.query.definitions import definitions, identifier, interval, literal
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
+from ingest.query.views import macro
 
 REQUIRED = {
     "bars": ("timeframe", "open", "high", "low", "close", "volume"),
@@ -30,7 +33,7 @@ _NEVER_NULL = ("unix_ns", "instrument", "timeframe", "action", "name")
 def select_from_query(session: Session, request: Request, target: Format) -> tuple[dict[str, str], set[str]]:
     """Run the query once, into a temporary table. Returns a SELECT by its view, and the columns not used."""
     relation = session.sql(
-        session.lend(request.data) if request.query is None else request.query, request.scope
+        session.lend(_as_arrow(request.data)) if request.query is None else request.query, request.scope
     )
     if relation is None:
         raise QueryError("--query must be a SELECT")
@@ -47,7 +50,10 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
         given.setdefault("timeframe", literal(request.timeframe))
     if len(request.scope.instruments or ()) == 1:
         given.setdefault("instrument", literal(min(request.scope.instruments or ())))
-    view = request.view or _likeliest_view(session, given, list(target.target.keeps))
+    resamples = request.timeframe and "price" in given and "close" not in given and request.view != "bars"
+    view = (
+        "trades" if resamples else request.view or _likeliest_view(session, given, list(target.target.keeps))
+    )
     _require_columns(view, given, list(types))
     values = (
         given
@@ -70,7 +76,25 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     limits = [*scope_filters(request.scope), *bar_filters(request, view)]
     if request.scope.instruments:
         limits.append(f"instrument IN ({', '.join(map(literal, request.scope.instruments))})")
-    return {view: f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"}, types.keys() - columns
+    select = f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"
+    if resamples:
+        session.define({"_merged": Scope()})
+        session.run(
+            [
+                f"CREATE OR REPLACE VIEW trades AS {select}",
+                macro("_trades_as_candles"),
+                macro("_bars_of_trades"),
+            ]
+        )
+        view, select = "bars", f"SELECT * FROM _bars_of_trades({interval(request.timeframe or '')})"
+    return {view: select}, types.keys() - columns
+
+
+def _as_arrow(data: object) -> pa.RecordBatchReader:
+    """DuckDB's own reading of a pandas frame would cut nanoseconds."""
+    if not hasattr(data, "__arrow_c_stream__"):
+        raise UsageError(f"give Arrow data, or a pandas or Polars frame, not a {type(data).__name__}")
+    return pa.RecordBatchReader.from_stream(data)
 
 
 def bar_filters(request: Request, view: str) -> list[str]:

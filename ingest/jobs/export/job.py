@@ -1,10 +1,9 @@
 """The export job: decide between giving a source back and converting rows, and guard what is precious."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ingest.common.errors import ExportError, UsageError
+from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
 from ingest.common.storage import Location, PathLike
 from ingest.formats import FORMATS, TABLES
@@ -12,19 +11,21 @@ from ingest.jobs.export.request import ExportReport, Request, WriteOptions
 from ingest.jobs.export.restore import restore
 from ingest.jobs.lookup import find_sources
 from ingest.lake.catalog import Catalog
-from ingest.lake.paths import CATALOG
+from ingest.lake.protection import protect
 
 
 def export(root: Location, request: Request, sources: Sequence[PathLike]) -> ExportReport:
-    catalog = Catalog(root)
-    protect(catalog, request.out)
+    protect(root, TABLES, request.out)
     if sources:
+        catalog = Catalog(root)
         catalog.require()
         found = find_sources(catalog.snapshot, sources)
         own = FORMATS[found[0].format]
         same_shape = request.target in (None, own) and not (request.is_folder and own.extensions)
         if len(found) == 1 and same_shape and _is_whole(request):
             return restore(catalog, found[0], request)
+        if request.target is None and not own.extensions and {entry.format for entry in found} == {own.name}:
+            request = replace(request, format=own.name)
         request = replace(
             request, scope=replace(request.scope, sources=frozenset(e.source_id for e in found))
         )
@@ -53,22 +54,3 @@ def write(root: Location, request: Request) -> ExportReport:
     session = Session(root, TABLES, frugal=True)
     with session.connection:
         return convert(session, request, request.target)
-
-
-def protect(catalog: Catalog, out: Location) -> None:
-    """Not even --force writes over the lake, or over a file that was ingested into it."""
-
-    def spellings(place: Location) -> set[str]:
-        return {place.uri, Location.of(os.path.realpath(place.path)).uri if place.is_local else place.uri}
-
-    targets = spellings(out)
-    inside = tuple(f"{root}/{name}/" for root in spellings(catalog.root) for name in (CATALOG, *TABLES))
-    if any(f"{target}/".startswith(inside) for target in targets):
-        raise ExportError(f"{out} is among the lake's own files. Write it somewhere else.")
-    if out.info() is not None:
-        starts = tuple(target + ending for target in targets for ending in ("/", "!"))
-        uris = catalog.snapshot.paths["uri"].to_pylist()
-        if any(uri in targets or uri.startswith(starts) for uri in uris):
-            raise ExportError(
-                f"{out} is an input of this lake, and inputs are never changed. Choose another name."
-            )

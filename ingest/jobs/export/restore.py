@@ -3,9 +3,9 @@
 import json
 from contextlib import closing
 
+from ingest.common.publish import published
 from ingest.common.threads import ahead
 from ingest.formats import FORMATS, TABLES
-from ingest.jobs.export.publish import published
 from ingest.jobs.export.request import ExportReport, Request
 from ingest.lake.catalog import Catalog
 from ingest.lake.entries import SourceEntry

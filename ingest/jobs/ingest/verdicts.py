@@ -1,5 +1,6 @@
 """What finished work means for the lake as it stands at the moment of the commit."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -10,6 +11,8 @@ from ingest.jobs.ingest.work import Done, Task
 from ingest.lake.entries import COPY, SourceEntry
 from ingest.lake.log import Change
 from ingest.lake.snapshot import Snapshot
+
+_OPTIONS = ("instrument", "timezone", "date", "open_time", "price_divisor", "codepage")
 
 
 @dataclass
@@ -63,8 +66,17 @@ def judge(snapshot: Snapshot, finished: Sequence[tuple[Task, Done]], force: bool
         else:
             verdicts.take(task, done, new, "replaced" if old else "ingested")
             by_content[new.content] = new
+            if old and (changes := _other_options(old, new)):
+                verdicts.warnings.append((task.source.name, f"its rows were replaced, and {changes}"))
     verdicts.change.files += snapshot.files_of(restamped)
     return verdicts
+
+
+def _other_options(old: SourceEntry, new: SourceEntry) -> str:
+    """A forgotten --timezone would otherwise move every time without a word."""
+    before, now = json.loads(old.settings), json.loads(new.settings)
+    changed = [name for name in _OPTIONS if before.get(name) != now.get(name)]
+    return ", ".join(f"its {name} is now {now.get(name)!r}, not {before.get(name)!r}" for name in changed)
 
 
 def _loss(old: SourceEntry, new: SourceEntry) -> str | None:

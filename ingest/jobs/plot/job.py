@@ -7,10 +7,11 @@ import pyarrow as pa
 
 from ingest.common import timeframes
 from ingest.common.errors import QueryError, TicklakeError, UsageError
+from ingest.common.publish import published
 from ingest.common.scope import DAY_NS, Moment, Scope, day_of, moment_of, show_time
 from ingest.common.storage import Location
 from ingest.common.tables import BOOK
-from ingest.jobs.export.publish import published
+from ingest.lake.protection import protect
 from ingest.lake.snapshot import within
 from ingest.query.definitions import interval, literal
 from ingest.query.session import Session
@@ -41,6 +42,7 @@ def plot(
         raise TicklakeError(
             'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
         ) from None
+    protect(session.root, session.views.tables, out)
     symbol = min(scope.instruments or [""])
     if not within(session.views.catalog.snapshot.files, scope).num_rows:
         raise QueryError(
