@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 Vector = npt.NDArray[Any]
 _LARGE = 1 << 14  # rows, from which malloc would map fresh pages
+FEW_KEYS = 4  # up to which a pass over the rows for each key is quicker than sorting or counting them
 LABEL = pa.dictionary(pa.int32(), pa.string())
 
 
@@ -99,9 +100,11 @@ def _grouped(keys: Vector) -> tuple[Vector | None, list[int]]:
     """The stable order of some keys, or None if they are in it, and the edges of each key's run."""
     order = None
     if (keys[1:] < keys[:-1]).any():
-        low = int(keys.min())
-        small = int(keys.max()) - low < 1 << 16  # numpy then sorts by radix
-        keys = (keys - low).astype(np.uint16) if small else keys
+        low, high = int(keys.min()), int(keys.max())
+        if high - low < FEW_KEYS:
+            runs = [run for key in range(low, high + 1) if len(run := np.flatnonzero(keys == key))]
+            return np.concatenate(runs), [0, *accumulate(map(len, runs))]
+        keys = (keys - low).astype(np.uint16) if high - low < 1 << 16 else keys  # numpy then sorts by radix
         keys = keys.take(order := np.argsort(keys, kind="stable"))
     return order, [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
 

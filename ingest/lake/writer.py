@@ -127,8 +127,8 @@ class PartitionedWriter:
             file = DataFile(self._root, path, self._tables[partition.table], partition, self._source_id)
             self._open[partition] = file
             self._files.append(file)
-        file.measure(batches)
         self._lanes.run(file, partial(file.write, batches))
+        file.measure(batches)
 
     def _close(self, partition: Partition) -> None:
         file = self._open.pop(partition)

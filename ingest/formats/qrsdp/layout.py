@@ -92,7 +92,7 @@ EVENTS = StoredTable(
         Column("type", pa.uint8(), SPLIT),
         Column("side", pa.uint8(), DELTA),
         Column("price_ticks", pa.int32(), DELTA),
-        Column("qty", pa.uint32(), PLAIN),
+        Column("qty", pa.uint32(), SPLIT),
         Column("order_id", pa.uint64(), DELTA),
         Column("tick_size", pa.uint32(), PLAIN),
         Column("price_divisor", pa.int32(), PLAIN),

@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, bitmap, labels, to_arrow
+from ingest.common.arrays import FEW_KEYS, Vector, bitmap, counting, labels, to_arrow
 from ingest.common.errors import FormatError, counted, some_of
 from ingest.common.tables import Chunk
 from ingest.common.timeframes import DAY
@@ -113,12 +113,15 @@ class _Decoder:
             )
         ms = (headers.astype(np.uint32) >> 22).astype(np.uint16)
         keep &= ms != u.PADDING
-        is_candle = u.IS_CANDLE.take(kinds) & (ms < u.FIRST_MARKER) if kinds.max() >= u.DOUBLE else np.False_
-        chunk = {}
-        if len(places := np.flatnonzero(keep & ~is_candle)):
+        chunk, candles = {}, np.empty(0, np.int64)
+        if kinds.max() >= u.DOUBLE:
+            candles = np.flatnonzero(keep & u.IS_CANDLE.take(kinds) & (ms < u.FIRST_MARKER))
+            keep[candles] = False
+        if keep.any():
+            places = counting(0, len(keep)) if keep.all() else np.flatnonzero(keep)
             chunk[TICKS.name] = self._ticks(headers, words, places)
-        if len(places := np.flatnonzero(keep & is_candle)):
-            chunk[CANDLES.name] = self._candles(headers, words, places)
+        if len(candles):
+            chunk[CANDLES.name] = self._candles(headers, words, candles)
         return chunk, used
 
     def _header_fields(self, headers: Vector) -> dict[str, Any]:
@@ -141,7 +144,10 @@ class _Decoder:
 
     def _instruments(self, index: Vector) -> Any:
         low, high = int(index.min()), int(index.max())
-        present = [low] if low == high else np.flatnonzero(np.bincount(index)).tolist()
+        if high - low < FEW_KEYS:
+            present = [own for own in range(low, high + 1) if (index == own).any()]
+        else:
+            present = np.flatnonzero(np.bincount(index)).tolist()
         stem = posixpath.splitext(self._source.file.name)[0]
         names = [self._names.setdefault(own, f"{stem}#{own}") for own in present]
         self._used.update(names)
@@ -151,6 +157,8 @@ class _Decoder:
             return given
         if low == high:
             return names[0]
+        if len(present) == high - low + 1:
+            return labels(names, index - low)
         codes = np.zeros(high + 1, np.int32)
         codes[present] = np.arange(len(present))
         return labels(names, codes.take(index))
@@ -165,8 +173,8 @@ class _Decoder:
         if self._container.order == ">":  # the low half of a 64-bit payload comes first here
             swapped = _HAS_U64.take(kinds)
             first, second = np.where(swapped, second, first), np.where(swapped, first, second)
-        if not (known := _IS_KNOWN.take(kinds)).all():
-            counts = np.bincount(kinds[~known & (values["special_ms"] < u.FIRST_MARKER)])
+        if not _IS_KNOWN[int(kinds.min()) : int(kinds.max()) + 1].all():
+            counts = np.bincount(kinds[~_IS_KNOWN.take(kinds) & (values["special_ms"] < u.FIRST_MARKER)])
             self._unknown.update({kind: count for kind, count in enumerate(counts.tolist()) if count})
         if kinds.max() >= u.DOUBLE:
             values |= _long_payloads(words, places, u.UNITS.take(kinds))

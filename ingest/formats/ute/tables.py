@@ -30,15 +30,19 @@ _HEADER = (
     Column("symbol_index", pa.uint16(), PLAIN),
     Column("type", pa.uint8(), SPLIT),
     Column("special_ms", pa.uint16(), PLAIN),  # 1000 and up, else 0
-    Column("stamp_offset_ms", pa.int64(), DELTA),  # from `ts` to the time in the header
+    Column("stamp_offset_ms", pa.int64(), PLAIN),  # from `ts` to the time in the header
 )
 
 
 def _counter(*types: int) -> Callable[[pa.RecordBatch], int]:
     def count(batch: pa.RecordBatch) -> int:
-        kinds, special = to_numpy(batch["type"]), to_numpy(batch["special_ms"])
-        kinds = kinds[special < FIRST_MARKER] if special.max(initial=0) >= FIRST_MARKER else kinds
-        return sum(int(np.count_nonzero(kinds == int(kind))) for kind in types)
+        kinds = to_numpy(batch["type"])
+        low, high = int(kinds.min(initial=255)), int(kinds.max(initial=0))
+        if not (possible := [int(kind) for kind in types if low <= kind <= high]):
+            return 0
+        special = to_numpy(batch["special_ms"])
+        kinds = kinds[special < FIRST_MARKER] if special.max() >= FIRST_MARKER else kinds
+        return sum(int(np.count_nonzero(kinds == kind)) for kind in possible)
 
     return count
 
