@@ -46,7 +46,7 @@ def counting(start: int, count: int) -> Vector:
 
 @cache
 def _iota() -> Vector:
-    return np.arange(1 << 17)
+    return np.arange(1 << 18)
 
 
 def bitmap(mask: Vector) -> pa.Buffer:

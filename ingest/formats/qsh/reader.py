@@ -48,7 +48,7 @@ def _decode(unpacker: Unpacker, reading: Reading, kinds: Vector) -> Iterator[tup
         f.MAX_STRING_BYTES if np.isin(kinds, (Kind.MESSAGES, Kind.AUX_INFO)).any() else 0, np.uint8
     )
     # Not a power of two, which would put a record's fields in one set of the processor's cache.
-    capacity, total, stop = BATCH_ROWS + 8, 0, Stop.FULL
+    capacity, total, stop = 2 * BATCH_ROWS + 8, 0, Stop.FULL
     while stop == Stop.FULL:
         records = empty(f.FIELDS * capacity, np.int64).reshape(f.FIELDS, capacity)
         cursor[f.RECORD] = cursor[f.TEXT_END] = 0
@@ -151,11 +151,11 @@ class _Builder:
 
     def _replay(self, matrix: Vector, count: int) -> dict[Kind, Vector]:
         """Run the books. Depth needs its book in any case, for the side of a removal."""
-        from ingest.formats.qsh.book import Book
-
         wanted = (Kind.QUOTES, Kind.ORD_LOG) if self._derived else (Kind.QUOTES,)
         if not any(kind in wanted for kind in self.kinds.tolist()):
             return {}
+        from ingest.formats.qsh.book import Book
+
         tops: dict[Kind, list[Vector]] = {}
         for rows in [np.arange(count)] if len(self.kinds) == 1 else groups(matrix[f.STREAM, :count]):
             stream = 0 if len(self.kinds) == 1 else int(matrix[f.STREAM, rows[0]])
