@@ -128,8 +128,19 @@ def test_only_the_files_of_the_instrument_and_day_are_listed(grid):
         value(grid, "SELECT sum(price) FROM trades", instrument="B", start="2024-03-05", end="2024-03-05")
         == 302
     )
+    for where, parameters in (
+        ("instrument = ? AND date = ?", ["B", dt.date(2024, 3, 5)]),
+        ("instrument = $2 AND date = $1::DATE", ("2024-03-05", "B")),
+        ("instrument = $Name AND date BETWEEN $day AND $day", {"name": "B", "day": "2024-03-05"}),
+    ):
+        assert value(grid, f"SELECT sum(price) FROM trades WHERE {where}", parameters=parameters) == 302
     with pytest.raises(LakeError):
         rows(grid, "SELECT sum(price) FROM trades")
+
+
+def test_a_parameter_that_is_a_time_is_not_taken_for_its_day(grid):
+    midnight = dt.datetime(2024, 3, 4, 19, tzinfo=dt.timezone(dt.timedelta(hours=-5)))
+    assert value(grid, "SELECT sum(price) FROM trades WHERE date = ?", parameters=[midnight]) == 2 * 302
 
 
 def test_start_and_end_are_inclusive_dates_or_times():

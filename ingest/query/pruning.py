@@ -5,9 +5,8 @@ gets the whole lake.
 """
 
 import datetime as dt
-import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import reduce
 from operator import and_, or_
@@ -15,17 +14,18 @@ from typing import Any
 
 from ingest.common.scope import EVERYTHING, Scope, day_number
 from ingest.query.definitions import TABLE_MACROS
+from ingest.query.syntax import Node, text_of, walk
 
-Node = dict[str, Any]
 _MIRRORED = {"LESSTHAN": "GREATERTHAN", "GREATERTHAN": "LESSTHAN"}
 
 
-def scopes(parsed: str) -> dict[str, Scope]:
-    """From json_serialize_sql's output: for each name that is read, a scope that holds every use of it."""
-    tree = json.loads(parsed)
-    if tree.get("error") or len(tree["statements"]) != 1:
+def scopes(statements: list[Node], parameters: Any = None) -> dict[str, Scope]:
+    """For each name that is read, a scope that holds every use of it."""
+    if len(statements) != 1:
         return {}
-    nodes = list(_walk(tree))
+    nodes = list(walk(statements))
+    if isinstance(parameters, Mapping | list | tuple):
+        _fill_in(nodes, parameters)
     filtered = {id(table): scope for node in nodes for table, scope in _filtered_tables(node)}
     found: dict[str, Scope] = {}
     for node in nodes:
@@ -33,7 +33,7 @@ def scopes(parsed: str) -> dict[str, Scope]:
             name, scope = node["table_name"].lower(), filtered.get(id(node), EVERYTHING)
         elif node.get("class") == "FUNCTION" and (name := node["function_name"].lower()) in TABLE_MACROS:
             first: Node = next(iter(node.get("arguments", [])), {})
-            symbol = None if first.get("name", "?") else _text(first["expression"])
+            symbol = None if first.get("name", "?") else text_of(first["expression"])
             scope = EVERYTHING if symbol is None else Scope(frozenset([symbol]))
         else:
             continue
@@ -41,15 +41,19 @@ def scopes(parsed: str) -> dict[str, Scope]:
     return found
 
 
-def _walk(node: Any) -> Iterator[Node]:
-    pending = [node]
-    while pending:
-        node = pending.pop()
-        if isinstance(node, dict):
-            yield node
-            pending += node.values()
-        elif isinstance(node, list):
-            pending += node
+def _fill_in(nodes: list[Node], parameters: Any) -> None:
+    """Put text and dates in the place of their parameters, as constants."""
+    given = parameters.items() if isinstance(parameters, Mapping) else enumerate(parameters, 1)
+    values = {str(name).lower(): value for name, value in given}
+    if len(values) < len(parameters):  # names that differ only in case
+        return
+    for node in nodes:
+        value = values.get(node["identifier"].lower()) if node.get("class") == "PARAMETER" else None
+        constant = {"class": "CONSTANT", "literal": {"kind": "STRING", "text": str(value)}}
+        if type(value) is str:
+            node |= constant
+        elif type(value) is dt.date:
+            node |= {"class": "CAST", "type_expr": {"type_name": "DATE"}, "child": constant}
 
 
 def _filtered_tables(node: Node) -> Iterator[tuple[Node, Scope]]:
@@ -100,22 +104,17 @@ def _scope(condition: Node, prefixes: list[list[str]]) -> Scope:
 
 
 def _compare(column: str | None, test: str, value: Node) -> Scope:
-    if column == "instrument" and test == "EQUAL" and (text := _text(value)) is not None:
+    if column == "instrument" and test == "EQUAL" and (text := text_of(value)) is not None:
         return Scope(frozenset([text]))
     if column == "date" and test in ("EQUAL", *_MIRRORED) and (day := _day(value)) is not None:
         return Scope(None, None if test == "LESSTHAN" else day, None if test == "GREATERTHAN" else day)
     return EVERYTHING
 
 
-def _text(node: Node) -> str | None:
-    constant = node.get("literal", {}) if node["class"] == "CONSTANT" else {}
-    return constant["text"] if constant.get("kind") == "STRING" else None
-
-
 def _day(node: Node) -> int | None:
     if node["class"] == "CAST" and node.get("type_expr", {}).get("type_name", "").upper() == "DATE":
         node = node["child"]
-    if re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text := _text(node) or ""):
+    if re.fullmatch(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text := text_of(node) or ""):
         with suppress(ValueError):
             return day_number(dt.date.fromisoformat(text))
     return None

@@ -21,8 +21,8 @@ from ingest.common.threads import cores
 from ingest.lake.catalog import Catalog, NoLakeError
 from ingest.lake.datafile import gone
 from ingest.lake.series import overlaps
-from ingest.query import pruning
-from ingest.query.definitions import CATALOG_VIEWS, literal, words
+from ingest.query import pruning, syntax
+from ingest.query.definitions import CATALOG_VIEWS, words
 from ingest.query.views import Views
 
 Relation = duckdb.DuckDBPyRelation
@@ -92,7 +92,7 @@ class Session:
     def sql(self, query: str, scope: Scope = EVERYTHING, parameters: Any = None) -> Relation | None:
         """Set up the views that a query names, narrowed to the scope, and start it."""
         try:
-            self.define(self._needs(query, scope))
+            self.define(self._needs(query, scope, parameters))
         except NoLakeError:
             # A view's name may be only a word in the query, as in FROM 'bars.csv'.
             with self.explained(), suppress(duckdb.CatalogException):
@@ -102,16 +102,15 @@ class Session:
         with self.explained():
             return self.connection.sql(query, params=parameters)
 
-    def _needs(self, query: str, scope: Scope) -> dict[str, Scope]:
+    def _needs(self, query: str, scope: Scope, parameters: Any) -> dict[str, Scope]:
         used = words(query)
         self._ignores_sources = not used & {"source_id", "format", "describe", "show"}
         if any(map(_LOOKS_AROUND.fullmatch, used)):
             return dict.fromkeys(self.views.public, scope)
         narrower: dict[str, Scope] = {}
         if names := [name for name in self.views.public if name in used]:
-            with suppress(duckdb.Error, KeyError, TypeError, RecursionError):  # another DuckDB, another tree
-                parsed = self.connection.execute(f"SELECT json_serialize_sql({literal(query)})").fetchall()
-                narrower = pruning.scopes(parsed[0][0])
+            with suppress(*syntax.UNEXPECTED):
+                narrower = pruning.scopes(syntax.parse(self.connection, query), parameters)
         needs = {}
         for name in names:
             # The catalog's views sum over files, so dropping some would change the rows that remain.

@@ -1,0 +1,41 @@
+"""A query as DuckDB parses it. Such trees differ between its releases, so expect any key to be absent."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import duckdb
+
+from ingest.query.definitions import literal
+
+Node = dict[str, Any]
+UNEXPECTED = (duckdb.Error, KeyError, TypeError, RecursionError)
+"""What a tree of another shape raises."""
+
+
+def parse(connection: duckdb.DuckDBPyConnection, query: str) -> list[Node]:
+    """Its statements, or none unless they are all SELECTs."""
+    ((text,),) = connection.execute(f"SELECT json_serialize_sql({literal(query)})").fetchall()
+    return json.loads(text).get("statements", [])
+
+
+def spell(connection: duckdb.DuckDBPyConnection, statement: Node) -> str:
+    tree = literal(json.dumps({"statements": [statement]}))
+    return connection.execute(f"SELECT json_deserialize_sql({tree})").fetchall()[0][0]
+
+
+def walk(node: Any) -> Iterator[Node]:
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, dict):
+            yield node
+            pending += node.values()
+        elif isinstance(node, list):
+            pending += node
+
+
+def text_of(node: Node) -> str | None:
+    """The value of a string constant."""
+    constant = node.get("literal", {}) if node.get("class") == "CONSTANT" else {}
+    return constant["text"] if constant.get("kind") == "STRING" else None
