@@ -414,6 +414,31 @@ def test_a_csv_becomes_metastock_with_no_lake(ticklake):
     assert not Path("lake").exists()
 
 
+@pytest.mark.parametrize(
+    ("reader", "zone"),
+    [
+        ("'it''s.csv'", ""),
+        ("(FROM read_csv('*.csv', delim = ',', header := true) AS f) AS g", "+00:00"),
+        ("'orders.json'", "Z"),
+        ("read_json(['orders.json'])", "Z"),
+    ],
+)
+def test_nanoseconds_that_duckdb_would_cut_from_a_text_file_are_a_loss(reader, zone):
+    times = [f"2024-03-04T10:00:00.{digits}{zone}" for digits in ("000001000", "123456789", "999999001")]
+    frame = pl.DataFrame({"ts": times, "price": 1.5, "size": 1, "order_id": 7})
+    frame.write_csv("it's.csv")
+    frame.write_ndjson("orders.json")
+    query = "SELECT *, 'X' AS instrument, 'add' AS action, 'bid' AS side FROM "
+    with pytest.raises(LossError, match=r"ts: 2 values cut to microseconds .*_NS.*such as .*\.123456789"):
+        export("2024-03-04.qrsdp", query + reader)
+    assert len(export("2024-03-04.qrsdp", query + reader, WriteOptions(allow_loss=True)).losses) == 1
+    kind = "TIMESTAMPTZ_NS" if zone else "TIMESTAMP_NS"
+    exact = f"read_csv('it''s.csv', types = {{'ts': '{kind}'}})"
+    assert not export("qrsdp", query + exact).losses
+    start = (MONDAY + 10 * 3600) * 10**9
+    assert view_of("qrsdp", "orders", "unix_ns") == [(start + ns,) for ns in (1000, 123456789, 999999001)]
+
+
 def test_a_query_may_have_32_bit_prices_and_columns_of_its_own():
     assert export("a.stchx", bar(close="0.57::FLOAT", adjusted=1)).notes == [
         "stchx has no place for adjusted, price, size"

@@ -97,9 +97,13 @@ class Losses:
         """Values that cannot be written at all."""
         self._count(self._impossible, rows, mask, column, cause)
 
+    def add(self, column: str, cause: str, count: int, example: str) -> None:
+        """Values that `allow_loss` may accept, counted by the caller."""
+        self._changed.setdefault((column, cause), _Tally(example)).count += count
+
     def rename(self, name: str, written: str, cause: str) -> None:
         if written != name:
-            self._changed.setdefault(("instrument", cause), _Tally(f"{name!r} as {written!r}")).count += 1
+            self.add("instrument", cause, 1, f"{name!r} as {written!r}")
 
     @staticmethod
     def _count(

@@ -10,13 +10,14 @@ from ingest.common.publish import published
 from ingest.common.scope import DAY_NS, Scope
 from ingest.common.threads import ahead
 from ingest.formats.base import Format, Json
-from ingest.formats.conversion import Order, Rows, Selection
+from ingest.formats.conversion import Losses, Order, Rows, Selection
 from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
 from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.query.definitions import definitions, identifier
 from ingest.query.ordering import BY_TIME, arrival_windows, time_windows
 from ingest.query.session import Session
+from ingest.query.text_files import cut_times
 
 _ORDER_BY: dict[Order, str] = {
     "time": BY_TIME,
@@ -49,6 +50,7 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
             codepage=options.codepage,
             price_unit=options.price_unit,
             compress=request.compress,
+            losses=feed.losses,
             notes=feed.notes,
         )
         try:
@@ -81,12 +83,17 @@ class _Feed:
         self.has_local_dates = False
         self.lacking: set[str] = set()
         self.headers: dict[str, Json] = {}
+        self.losses = Losses()
         self.notes: list[str] = []
         self._windows = [Scope()]
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
             selects, self.lacking = select_from_query(session, request, target)
             self.notes = session.remarks(Scope())
+            if request.query is not None and "bars" not in selects:  # no format's bars are finer than that
+                for cut in cut_times(session, request.query):
+                    cause = f"cut to microseconds unless read with {cut.remedy}"
+                    self.losses.add(cut.column, cause, cut.values, cut.example)
             self._selects, self._nothing = (
                 lambda window: selects,
                 lambda: ExportError("the query gave no rows"),
