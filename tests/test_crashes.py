@@ -337,7 +337,8 @@ def test_ctrl_c_does_not_wait_for_a_large_source(monkeypatch):
     monkeypatch.setattr("ingest.lake.writer.PartitionedWriter.add", lambda *a: added.append(time.sleep(0.01)))
 
     def interrupt(done, total):
-        raise KeyboardInterrupt
+        if 0 < done < total:  # progress is told from inside a source
+            raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         Lake("lake").ingest("SIM", progress=interrupt)

@@ -182,6 +182,11 @@ def test_misspelt_names_get_suggestions(grid):
             grid.sql(query, **narrowing)
 
 
+def test_the_book_of_an_instrument_that_has_none_says_so(grid):
+    with pytest.warns(TicklakeWarning, match="'A' has no book"):
+        assert rows(grid, "FROM book('A', '2024-03-05')") == []
+
+
 @pytest.mark.parametrize("window", [1, 5, 1000])
 def test_read_merges_instruments_in_time_order(grid, monkeypatch, window):
     monkeypatch.setattr(ordering, "WINDOW_ROWS", window)

@@ -60,6 +60,9 @@ class HashedStream:
     def seek(self, offset: int) -> None:
         self._position = offset
 
+    def tell(self) -> int:
+        return self._position
+
     def read(self, size: int) -> bytes:
         start = min(self._position, self._size)
         self._catch_up(start)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from ingest.common.errors import QueryError, TicklakeError, did_you_mean
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.common.storage import Location
-from ingest.common.tables import StoredTable
+from ingest.common.tables import BOOK, StoredTable
 from ingest.common.threads import cores
 from ingest.lake.catalog import Catalog, NoLakeError
 from ingest.lake.datafile import gone
@@ -49,6 +49,7 @@ class Session:
         self.root = root
         self.views = Views(self._open_catalog, tables, self.lend)
         self._named_instruments: set[str] = set()
+        self._named_books: frozenset[str] = frozenset()
         self._ignores_sources = False
         self._loans = count()
         config: dict[str, Any] = {
@@ -111,6 +112,7 @@ class Session:
         if names := [name for name in self.views.public if name in used]:
             with suppress(*syntax.UNEXPECTED):
                 narrower = pruning.scopes(syntax.parse(self.connection, query), parameters)
+        self._named_books = narrower.get("book", EVERYTHING).instruments or frozenset()
         needs = {}
         for name in names:
             # The catalog's views sum over files, so dropping some would change the rows that remain.
@@ -136,7 +138,7 @@ class Session:
             yield from filter(len, reader)
 
     def remarks(self, scope: Scope) -> list[str]:
-        """Why an answer may mislead: a misspelt instrument, overlapping sources, a torn commit."""
+        """Why an answer may mislead: a misspelt instrument, no book, overlapping sources, a torn commit."""
         if "catalog" not in vars(self.views):
             return []
         catalog = self.views.catalog
@@ -148,6 +150,11 @@ class Session:
             remarks += [
                 f"the lake has no instrument {name!r}.{did_you_mean(name, known)}"
                 for name in sorted(named - known)
+            ]
+            remarks += [
+                f"{name!r} has no book: that takes depth, or a QSH order log"
+                for name in sorted(self._named_books & known)
+                if not self.views.files(BOOK, Scope(frozenset([name]))).num_rows
             ]
         for view, files in self.views.read.items() if self._ignores_sources else ():
             if overlap := next(overlaps(files, self.views.tables, [view], EVERYTHING), None):

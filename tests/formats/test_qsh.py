@@ -118,6 +118,13 @@ def test_a_file_may_have_255_streams():
     assert restored(lake, "b.qsh") == data
 
 
+def test_two_streams_of_one_type_and_ticker_are_a_warning():
+    streams = [(QUOTES, "x:SBER:TQBR:1:1"), (DEALS, "x:SBER:TQBR:1:1"), (QUOTES, "x:SBER:SMAL:2:1")]
+    (warning,) = open_file(put("a.qsh", header(*streams, MESSAGES, MESSAGES))).info().warnings
+    assert "several streams are Quotes of 'SBER', and" in warning
+    assert not open_file(put("b.qsh", header(*streams[:2]))).info().warnings
+
+
 def deal_at(wall, start=START):
     clock = (
         round((dt.datetime.fromisoformat(wall) - dt.datetime(1970, 1, 1)).total_seconds() * 1000)
@@ -291,7 +298,7 @@ def test_a_cut_gzip_stream_keeps_all_that_zlib_can_unpack():
 
 
 def test_a_frame_may_have_more_levels_than_a_batch(monkeypatch):
-    monkeypatch.setattr(reader, "BATCH_ROWS", 2)
+    monkeypatch.setattr(reader, "CAPACITY", 10)
     monkeypatch.setattr("ingest.lake.reader.WINDOW", 7)
     data = quotes((0, [(1, 1)]), (0, [(n, 1) for n in range(100)]), (0, []))
     assert restored(ingested(put("a.qsh", data)), "b.qsh") == data
@@ -318,13 +325,13 @@ def records(path):
     )
 
 
-@given(any_file, st.integers(1, 40), st.integers(-7, 5), st.booleans())
+@given(any_file, st.integers(1, 40), st.integers(1, 13), st.booleans())
 def test_the_rows_are_the_same_wherever_the_buffers_are_cut(tmp_path_factory, data, block, batch, zipped):
     path = put(tmp_path_factory.mktemp("case") / "a.qsh", gzip.compress(data) if zipped else data)
     whole = records(path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(unpacking, "BLOCK_BYTES", block)
-        patch.setattr(reader, "BATCH_ROWS", batch)
+        patch.setattr(reader, "CAPACITY", batch)
         assert records(path) == whole
 
 

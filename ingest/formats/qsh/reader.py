@@ -1,5 +1,6 @@
 """Read QSH: drive the kernels over the file, and turn their records into Arrow."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
@@ -7,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import Vector, bitmap, counting, empty, groups, labels, to_arrow, to_numpy
-from ingest.common.errors import counted
+from ingest.common.errors import counted, some_of
 from ingest.common.tables import Chunk
 from ingest.formats.base import BATCH_ROWS, Reading, Source, Wanted
 from ingest.formats.clock import local_days, to_utc
@@ -17,6 +18,8 @@ from ingest.formats.qsh.layout import Kind, Stop
 from ingest.formats.qsh.tables import TABLES, TOP_FIELDS, TOPS, StreamTable
 from ingest.formats.qsh.unpacking import Unpacker
 
+# Of a batch. Not a power of two, which would put a record's fields in one set of the processor's cache.
+CAPACITY = 2 * BATCH_ROWS + 8
 _DOUBLE = pa.float64()
 _CAUSES = {
     Stop.OVERLONG: "an overlong number",
@@ -31,7 +34,11 @@ _CAUSES = {
 def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
     unpacker = Unpacker(source, stream)
     reading = Reading(headers.parse(unpacker.take, unpacker.damaged))
-    builder = _Builder(source, headers.streams_of(reading.header), unpacker, wanted.derived)
+    streams = headers.streams_of(reading.header)
+    if twins := [key for key, n in Counter((s.kind, s.ticker) for s in streams if s.ticker).items() if n > 1]:
+        listed = some_of(f"{headers.NAMES[kind]} of {ticker!r}" for kind, ticker in twins)
+        reading.warnings.append(f"several streams are {listed}, and the market views and book() mix them")
+    builder = _Builder(source, streams, unpacker, wanted.derived)
     reading.chunks = (builder.chunk(*decoded) for decoded in _decode(unpacker, reading, builder.kinds))
     return reading
 
@@ -47,8 +54,7 @@ def _decode(unpacker: Unpacker, reading: Reading, kinds: Vector) -> Iterator[tup
     text = np.empty(
         f.MAX_STRING_BYTES if np.isin(kinds, (Kind.MESSAGES, Kind.AUX_INFO)).any() else 0, np.uint8
     )
-    # Not a power of two, which would put a record's fields in one set of the processor's cache.
-    capacity, total, stop = 2 * BATCH_ROWS + 8, 0, Stop.FULL
+    capacity, total, stop = CAPACITY, 0, Stop.FULL
     while stop == Stop.FULL:
         records = empty(f.FIELDS * capacity, np.int64).reshape(f.FIELDS, capacity)
         cursor[f.RECORD] = cursor[f.TEXT_END] = 0

@@ -16,7 +16,7 @@ from ingest.jobs.ingest import workers
 from ingest.jobs.ingest.planning import Planner
 from ingest.jobs.ingest.report import IngestReport, SourceReport
 from ingest.jobs.ingest.verdicts import Verdicts, judge
-from ingest.jobs.ingest.work import Destination, Done, Task
+from ingest.jobs.ingest.work import Destination, Done, Task, Watch
 from ingest.lake.catalog import Catalog
 from ingest.lake.log import Change
 from ingest.lake.paths import Grain
@@ -115,19 +115,22 @@ class _Job:
         root, run = (transaction.root, transaction.run) if transaction else (None, "0" * 12)
         to = Destination(root, run, self.catalog.bar_period or settings.bar_period, settings.strict)
         done, total, committed = 0, sum(task.source.file.size for task in tasks), time.monotonic()
+        watch = Watch()
         if transaction and settings.scheduler:
             transaction.has_strays = transaction.has_stragglers = True
         try:
             with (
                 workers.cluster(settings.scheduler)
                 if settings.scheduler
-                else workers.threads(settings.jobs) as submit
+                else workers.threads(settings.jobs, watch) as submit
             ):
                 for finished in workers.results(submit, tasks, to, settings.jobs):
                     self.pending += finished
-                    done += sum(task.source.file.size for task, _ in finished)
+                    for task, _ in finished:
+                        done += task.source.file.size
+                        watch.reached.pop(task.source_id, None)
                     if settings.progress:
-                        settings.progress(done, total)
+                        settings.progress(done + sum(watch.reached.copy().values()), total)
                     if len(self.pending) >= COMMIT_SOURCES or time.monotonic() - committed >= COMMIT_SECONDS:
                         self._commit()
                         committed = time.monotonic()

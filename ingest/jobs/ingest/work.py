@@ -1,7 +1,6 @@
 """The work on one source: read it and write its data files. It runs in a thread or on a cluster."""
 
 import json
-import threading
 import time
 from dataclasses import dataclass, field
 from typing import BinaryIO, cast
@@ -47,16 +46,29 @@ class Done:
     left_files: bool = False
 
 
-def perform_all(tasks: list[Task], to: Destination, stop: threading.Event | None = None) -> list[Done]:
-    return [_perform(task, to, stop or threading.Event()) for task in tasks]
+@dataclass
+class Watch:
+    """What a job shares with the tasks that run in its own process."""
+
+    stopped: bool = False
+    reached: dict[str, int] = field(default_factory=dict)
+    """By source id, how many of its bytes have been decoded."""
+
+    def check(self) -> None:
+        if self.stopped:
+            raise TicklakeError("interrupted")
 
 
-def _perform(task: Task, to: Destination, stop: threading.Event) -> Done:
+def perform_all(tasks: list[Task], to: Destination, watch: Watch | None = None) -> list[Done]:
+    return [_perform(task, to, watch or Watch()) for task in tasks]
+
+
+def _perform(task: Task, to: Destination, watch: Watch) -> Done:
     source = task.source
     writer = PartitionedWriter(to.root, TABLES, task.source_id, to.run, to.bar_period, task.threads)
     try:
         with writer:
-            return _read(task, writer, to.strict, stop)
+            return _read(task, writer, to.strict, watch)
     except TicklakeError as error:
         cause = str(error).removeprefix(f"{source.name}: ")
     except Exception as error:  # whatever stops one source, the others go on
@@ -64,28 +76,24 @@ def _perform(task: Task, to: Destination, stop: threading.Event) -> Done:
     return Done(error=cause, left_files=writer.has_written)
 
 
-def _read(task: Task, writer: PartitionedWriter, strict: bool, stop: threading.Event) -> Done:
+def _read(task: Task, writer: PartitionedWriter, strict: bool, watch: Watch) -> Done:
     source = task.source
-    _check(stop)
+    watch.check()
     with source.file.open() as raw:
         stream = identity.HashedStream(raw, source.file.size)
         if task.known and (fingerprint := identity.fingerprint(source, stream.digest())) in task.known:
             return Done(fingerprint)
         reading = FORMATS[source.format].read(source, cast(BinaryIO, stream), Wanted())
         for chunk in reading.chunks:
-            _check(stop)
+            watch.check()
             writer.add(chunk)
+            watch.reached[task.source_id] = stream.tell()
         digest = stream.digest()
     if strict and reading.warnings:
         raise TicklakeError(f"{'; '.join(reading.warnings)} (refused by --strict)")
-    files = writer.finish(lambda: _check(stop))
+    files = writer.finish(watch.check)
     entry = _entry(task, reading, digest, files)
     return Done(entry.fingerprint, entry, files)
-
-
-def _check(stop: threading.Event) -> None:
-    if stop.is_set():
-        raise TicklakeError("interrupted")
 
 
 def _entry(task: Task, reading: Reading, digest: str, files: list[FileEntry]) -> SourceEntry:

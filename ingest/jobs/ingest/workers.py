@@ -1,7 +1,6 @@
 """Where tasks run: threads of this process, or a Dask cluster."""
 
 import queue
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from typing import Any
 
 from ingest.common.errors import TicklakeError
 from ingest.common.storage import redact
-from ingest.jobs.ingest.work import Destination, Done, Task, perform_all
+from ingest.jobs.ingest.work import Destination, Done, Task, Watch, perform_all
 
 CONNECT_SECONDS = 15
 BUNDLE_BYTES = 1 << 20
@@ -22,12 +21,12 @@ Submit = Callable[[list[Task], Destination], Any]
 
 
 @contextmanager
-def threads(jobs: int) -> Iterator[Submit]:
-    stop, pool = threading.Event(), ThreadPoolExecutor(jobs, "ticklake")
+def threads(jobs: int, watch: Watch) -> Iterator[Submit]:
+    pool = ThreadPoolExecutor(jobs, "ticklake")
     try:
-        yield lambda tasks, to: pool.submit(perform_all, tasks, to, stop)
+        yield lambda tasks, to: pool.submit(perform_all, tasks, to, watch)
     finally:
-        stop.set()
+        watch.stopped = True
         pool.shutdown(cancel_futures=True)
 
 
