@@ -280,17 +280,25 @@ def memory(inputs: Inputs, runs: int) -> Figures:
         }.items():
             peaks.setdefault(work, []).append(peak_mb(*map(str, arguments)))
     for work, (large, small) in peaks.items():
-        yield Figure(
-            f"Peak memory of {work}, 50 million rows",
-            large,
-            small,
-            "for 5 million",
-            min(1.25, 500 / small),
-            "MB",
-        )
+        yield _memory(f"{work}, 50 million rows", large, small)
+
+
+def merging_memory(inputs: Inputs, runs: int) -> Figures:
+    lake, out = inputs.scratch / "lake", inputs.scratch / "out.qsh"
+    clear(lake)()
+    Lake(lake).ingest(inputs.made("qsh", 4))
+    arguments = ("export", out, "--force", "--lake", lake, "--view", "orders")
+    one = (*arguments, "--instrument", "S000-12.18")
+    ticklake(*one)()  # which compiles the encoder
+    large, small = peak_mb(TICKLAKE, *arguments), peak_mb(TICKLAKE, *one)
+    yield _memory("merging 4 order logs into one .qsh, 20 million rows", large, small)
+
+
+def _memory(work: str, large: float, small: float) -> Figure:
+    return Figure(f"Peak memory of {work}", large, small, "for 5 million", min(1.25, 500 / small), "MB")
 
 
 CASES = (
     month, order_log_size, folders, one_file, decode_qsh, decode_metastock, decode_ute, tiny_securities,
-    export, unchanged, large_lake, aggregate, start_up, memory,
+    export, unchanged, large_lake, aggregate, start_up, memory, merging_memory,
 )  # fmt: skip

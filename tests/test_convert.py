@@ -5,6 +5,7 @@ import json
 import os
 import struct
 from pathlib import Path
+from random import Random
 
 import pandas as pd
 import polars as pl
@@ -21,7 +22,7 @@ from ingest import (
     open_file,
     write_file,
 )
-from ingest.query import ordering
+from ingest.jobs.export import sorting
 from tests.builders import OPEN_NS, bars, events, qrsdp, stchx
 from tests.formats import test_metastock as ms
 from tests.formats import test_ute as ute
@@ -149,8 +150,7 @@ def test_a_run_has_a_session_with_an_index_for_each_utc_day():
     assert all(path.read_bytes()[-12:-8] == b"QIDX" for path in Path("run").glob("*.qrsdp"))
 
 
-def test_a_run_of_several_instruments_has_a_safe_folder_for_each(monkeypatch):
-    monkeypatch.setattr(ordering, "WINDOW_ROWS", 3)
+def test_a_run_of_several_instruments_has_a_safe_folder_for_each():
     put("in/a.qsh", ordlog(*LOG, code="x:../up::1:0.01"))
     put("in/b.qsh", ordlog(*LOG, code="x:CON::1:5"))
     lake, query = ingested("in"), f"SELECT instrument, unix_ns, {ORDER} FROM orders ORDER BY 1, 2, seq"
@@ -159,6 +159,44 @@ def test_a_run_of_several_instruments_has_a_safe_folder_for_each(monkeypatch):
     assert rows(ingested("run", lake="second"), query) == rows(lake, query)
     with pytest.raises(ExportError, match="holds one instrument"):
         lake.export("one.qrsdp")
+
+
+@pytest.mark.parametrize(
+    ("out", "selection"),
+    [
+        ("out.qsh", {}),
+        ("out.ute", {}),
+        ("qrsdp", {}),
+        ("stchx", {}),
+        ("stchx", {"timeframe": "5m"}),
+    ],
+)
+def test_sorting_in_stretches_writes_the_same_bytes_as_sorting_at_once(out, selection, monkeypatch):
+    random = Random(5)
+    for name in ("it's", "B", "a"):
+        gaps = random.choices([-7, 0, 0, 1, 60_000, 9 * HOUR], k=20)
+        put(
+            f"in/{name}.qsh",
+            ordlog(*((gap, *LOG[n % 5][1:]) for n, gap in enumerate(gaps)), code=f"x:{name}::1:1"),
+        )
+        minutes = bars(12)
+        minutes[3], minutes[9] = minutes[9], minutes[3]
+        put(f"in/{name}.stchx", stchx(minutes, f"{name}2".encode()))
+    put("in/hours.stchx", stchx(bars(5, step=3600), b"B2", timeframe=b"1h"))
+    lake = ingested("in")
+
+    def written(folder):
+        lake.export(f"{folder}/{out}", LOSSY, format=None if "." in out else out, **selection)
+        return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*.*")}
+
+    at_once, sorts = written("whole"), []
+    monkeypatch.setattr(sorting, "STRETCH_ROWS", 3)
+    monkeypatch.setattr(sorting, "BLOCK_ROWS", 2)
+    monkeypatch.setattr(
+        sorting, "at_once", lambda *given, sort=sorting.at_once: sorts.append(given) or sort(*given)
+    )
+    assert written("stretches") == at_once != {}
+    assert len(sorts) > 2
 
 
 def test_a_lone_qrsdp_file_counts_from_the_date_in_its_name_or_says_which():
@@ -186,7 +224,8 @@ def test_a_lone_qrsdp_file_counts_from_the_date_in_its_name_or_says_which():
 )
 def test_a_qsh_selection_keeps_its_order_flags_frames_and_header(source, table, columns, monkeypatch):
     monkeypatch.setattr("ingest.query.session.BATCH_ROWS", 1)
-    monkeypatch.setattr(ordering, "WINDOW_ROWS", 2)
+    monkeypatch.setattr(sorting, "STRETCH_ROWS", 2)
+    monkeypatch.setattr(sorting, "BLOCK_ROWS", 1)
     lake = ingested(SOURCES[source]())
     lake.export("out.qsh", instrument="SBER", start="2024-03-04")
     second = ingested("out.qsh", lake="second")

@@ -55,8 +55,6 @@ def scope_filters(scope: Scope) -> list[str]:
         ("date <=", scope.last_day, _date),
         ("unix_ns >=", scope.first_ns, str),
         ("unix_ns <=", scope.last_ns, str),
-        ("seq >=", scope.first_seq, str),
-        ("seq <=", scope.last_seq, str),
     )
     return [f"{test} {show(bound)}" for test, bound, show in bounds if bound is not None]
 

@@ -26,7 +26,7 @@ from ingest.query.definitions import CATALOG_VIEWS, words
 from ingest.query.views import Views
 
 Relation = duckdb.DuckDBPyRelation
-BATCH_ROWS = 1 << 16
+BATCH_ROWS = 1 << 15
 # A query with one of these words may reach a view without naming it.
 _LOOKS_AROUND = re.compile(
     r"show|tables|pragma\w*|information_schema|(duckdb|sqlite|pg)_\w+|query(_table)?|json_execute\w*"

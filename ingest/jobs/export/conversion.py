@@ -10,21 +10,15 @@ from ingest.common.publish import published
 from ingest.common.scope import DAY_NS, Scope
 from ingest.common.threads import ahead
 from ingest.formats.base import Format, Json
-from ingest.formats.conversion import Losses, Order, Rows, Selection
+from ingest.formats.conversion import Losses, Rows, Selection
+from ingest.jobs.export import sorting
 from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
 from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.query.definitions import definitions, identifier
-from ingest.query.ordering import BY_TIME, arrival_windows, time_windows
 from ingest.query.session import Session
 from ingest.query.text_files import cut_times
 
-_ORDER_BY: dict[Order, str] = {
-    "time": BY_TIME,
-    "series": f"instrument, timeframe, basis, {BY_TIME}",
-    "day": f"unix_ns // {DAY_NS} - (unix_ns % {DAY_NS} < 0)::INTEGER, instrument, {BY_TIME}",
-    "arrival": "coalesce(native_arrival, ts_recv, ts), source_id, seq",
-}
 # What says where a row is from, or follows from its time, is no loss.
 _UNREMARKED = {"ts", "unix_ns", "date", "instrument", "seq", "source_id", "format"}
 
@@ -85,7 +79,7 @@ class _Feed:
         self.headers: dict[str, Json] = {}
         self.losses = Losses()
         self.notes: list[str] = []
-        self._windows = [Scope()]
+        self._is_large = False
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
             selects, self.lacking = select_from_query(session, request, target)
@@ -109,12 +103,7 @@ class _Feed:
         files = pa.concat_tables(chosen.files.values())
         entries = self._session.views.catalog.snapshot.entries("source_id", files["source_id"].to_pylist())
         self.headers = {e.source_id: json.loads(e.header) for e in entries if e.format == target.name}
-        one_series = all(len(files[name].unique()) == 1 for name in ("instrument", "timeframe", "basis"))
-        order = self._target.order
-        if order == "arrival":
-            self._windows = list(arrival_windows(files, {table.name for table in target.tables}))
-        elif not chosen.resampled and (order != "series" or one_series):
-            self._windows = time_windows(files, whole_days=order == "day" and not one_series)
+        self._is_large = bool(chosen.resampled) or sum(files["rows"].to_pylist()) > sorting.STRETCH_ROWS
 
     def _union(self, window: Scope) -> str:
         parts = [
@@ -123,11 +112,8 @@ class _Feed:
         return " UNION ALL BY NAME ".join([*parts, "SELECT NULL::TIMESTAMPTZ AS native_arrival WHERE false"])
 
     def _ordered(self) -> Iterator[pa.RecordBatch]:
-        for window in self._windows:
-            select = f"SELECT * EXCLUDE (ts, format, native_arrival) FROM ({self._union(window)})"
-            yield from self._session.batches(
-                self._session.select(f"{select} ORDER BY {_ORDER_BY[self._target.order]}")
-            )
+        sort = sorting.in_stretches if self._is_large else sorting.at_once
+        yield from sort(self._session, self._union, self._target.order)
 
     def rows(self) -> Iterator[Rows]:
         """Can be gone through once."""

@@ -16,6 +16,7 @@ from ingest.jobs.holdings import holdings
 from ingest.lake.series import overlaps
 from ingest.lake.snapshot import rows_with
 from ingest.query.definitions import interval
+from ingest.query.scans import scope_filters
 from ingest.query.session import Session
 
 
@@ -115,7 +116,7 @@ class LakeRows:
             self.session.run([f"CREATE TABLE _resampled AS {made}"])
 
     def selects(self, window: Scope) -> dict[str, str]:
-        """A SELECT for each view, within a stretch of time."""
+        """A SELECT for each view, with at least its rows in the window."""
         selects = {}
         for view, files in self.files.items():
             rows = self.session.views.select(
@@ -125,7 +126,8 @@ class LakeRows:
                 f"SELECT * FROM ({rows}) WHERE {' AND '.join(bar_filters(self.request, view)) or 'true'}"
             )
         if self.resampled:
-            selects["bars"] += " UNION ALL BY NAME FROM _resampled"
+            limits = " AND ".join(scope_filters(window)) or "true"
+            selects["bars"] += f" UNION ALL BY NAME FROM _resampled WHERE {limits}"
         return selects
 
     def nothing(self, missing: Sequence[str] = ()) -> ExportError:
