@@ -12,7 +12,7 @@ import pytest
 import typer
 
 import ingest
-from ingest.cli.main import app
+from ingest.cli.main import make_app
 from ingest.formats import TABLES
 from ingest.query.definitions import market_views
 from tests.builders import bars, events, qrsdp, stchx
@@ -54,7 +54,7 @@ def library():
 
 
 def commands():
-    return typer.main.get_command(app).commands
+    return typer.main.get_command(make_app()).commands
 
 
 def surface(lake):

@@ -14,14 +14,7 @@ from ingest.cli import demo, exporting, ingesting, maintaining, querying, show
 from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError
 
-app = typer.Typer(
-    name="ticklake",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-)
-for command in (
+COMMANDS = (
     demo.demo,
     ingesting.ingest,
     querying.sql,
@@ -33,8 +26,7 @@ for command in (
     maintaining.check,
     maintaining.remove,
     maintaining.vacuum,
-):
-    app.command()(command)
+)
 
 
 def _show_version(wanted: bool) -> None:
@@ -43,7 +35,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool,
@@ -56,13 +47,28 @@ def _options(
     """
 
 
+def make_app(first_argument: str = "") -> typer.Typer:
+    """With only the command that is named, if one is, since Typer inspects all that it has on each run."""
+    app = typer.Typer(
+        name="ticklake",
+        callback=_options,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    for command in [own for own in COMMANDS if own.__name__ == first_argument] or COMMANDS:
+        app.command()(command)
+    return app
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run a command line, and return its exit status."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", TicklakeWarning)
         warnings.showwarning = lambda message, *rest, **more: show.warning(str(message))
         try:
-            app(list(arguments), prog_name="ticklake")
+            make_app(*arguments[:1])(list(arguments), prog_name="ticklake")
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         except (TicklakeError, OSError) as error:
@@ -82,9 +88,7 @@ class _NoPandas:
 
 def main() -> None:
     sys.meta_path.insert(0, _NoPandas)
-    os.environ.setdefault(
-        "OPENBLAS_NUM_THREADS", "1"
-    )  # numpy would start a thread for each core, for nothing
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start a thread a core, for nothing
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(

@@ -1,5 +1,7 @@
 """Plausible made-up market data, the same on every run."""
 
+from __future__ import annotations  # so that np.random is not imported at start-up
+
 import datetime as dt
 
 import numpy as np

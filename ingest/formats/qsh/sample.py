@@ -1,5 +1,7 @@
 """Made-up QSH files: a stock's depth and deals, and a future's order log."""
 
+from __future__ import annotations  # so that np.random is not imported at start-up
+
 from pathlib import Path
 
 import numpy as np
