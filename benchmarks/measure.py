@@ -44,7 +44,7 @@ class Figure:
             )
             + f", {self.against}",
             f"{ratio:.2f}",
-            f"{self.most:g}",
+            f"{self.most:.3g}",
             "met" if ratio <= self.most else "**missed**",
         )
         return f"| {' | '.join(cells)} |"
