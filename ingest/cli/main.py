@@ -57,7 +57,8 @@ def make_app(first_argument: str = "") -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    for command in [own for own in COMMANDS if own.__name__ == first_argument] or COMMANDS:
+    named = [command for command in COMMANDS if command.__name__ == first_argument]
+    for command in COMMANDS if named in ([], [demo.demo]) else named:  # the demo runs the others
         app.command()(command)
     return app
 
