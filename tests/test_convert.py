@@ -16,13 +16,14 @@ from ingest import (
     Lake,
     LakeError,
     LossError,
+    QueryError,
     ReadOptions,
     UsageError,
     WriteOptions,
     open_file,
     write_file,
 )
-from ingest.jobs.export import sorting
+from ingest.jobs.export import conversion, sorting
 from tests.builders import OPEN_NS, bars, events, qrsdp, stchx
 from tests.formats import test_metastock as ms
 from tests.formats import test_ute as ute
@@ -150,7 +151,8 @@ def test_a_run_has_a_session_with_an_index_for_each_utc_day():
     assert all(path.read_bytes()[-12:-8] == b"QIDX" for path in Path("run").glob("*.qrsdp"))
 
 
-def test_a_run_of_several_instruments_has_a_safe_folder_for_each():
+def test_a_run_of_several_instruments_has_a_safe_folder_for_each(monkeypatch):
+    monkeypatch.setattr(sorting, "STRETCH_ROWS", 3)
     put("in/a.qsh", ordlog(*LOG, code="x:../up::1:0.01"))
     put("in/b.qsh", ordlog(*LOG, code="x:CON::1:5"))
     lake, query = ingested("in"), f"SELECT instrument, unix_ns, {ORDER} FROM orders ORDER BY 1, 2, seq"
@@ -476,6 +478,18 @@ def test_nanoseconds_that_duckdb_would_cut_from_a_text_file_are_a_loss(reader, z
     assert not export("qrsdp", query + exact).losses
     start = (MONDAY + 10 * 3600) * 10**9
     assert view_of("qrsdp", "orders", "unix_ns") == [(start + ns,) for ns in (1000, 123456789, 999999001)]
+
+
+def test_a_text_file_that_cannot_be_checked_for_nanoseconds_is_not_taken_to_have_none(monkeypatch):
+    put("a.csv", "ts,price,size\n2024-03-04 10:00:00.000000001,1.5,1\n")
+
+    def gone_meanwhile(*given, check=conversion.cut_times):
+        Path("a.csv").unlink()
+        return check(*given)
+
+    monkeypatch.setattr(conversion, "cut_times", gone_meanwhile)
+    with pytest.raises(QueryError, match=r"a\.csv"):
+        export("a.qsh", "SELECT *, 'X' AS instrument FROM 'a.csv'")
 
 
 def test_a_query_may_have_32_bit_prices_and_columns_of_its_own():

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+import duckdb
+
 from ingest.query import syntax
 from ingest.query.definitions import identifier, literal
 from ingest.query.session import Session
@@ -31,7 +33,8 @@ class CutTimes(NamedTuple):
 def cut_times(session: Session, query: str) -> Iterator[CutTimes]:
     """Read the time columns of the query's text files again, as text. A type that it names is left alone."""
     for call, is_csv in _readers(session, query):
-        with suppress(*syntax.UNEXPECTED):  # the query already has the option that would be added
+        # DuckDB will not bind a call that already has the option that would be added.
+        with session.explained(), suppress(duckdb.BinderException):
             relation = session.connection.sql(f"FROM {call}")
             for column, kind in zip(relation.columns, map(str, relation.types), strict=True):
                 if kind in _TO_NANOSECONDS:
