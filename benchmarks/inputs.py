@@ -134,12 +134,10 @@ class Inputs:
                 uri, later = f"file:///archive/{name}/{day_of(day)}.qrsdp", (day - samples.FIRST_DAY) * DAY_NS
                 own = source_id(uri, "")
                 where = paths.folder(file.table, name, day, None, "day")
-                path = f"{where}/{paths.data_file(paths.source_version(own, '0' * 12), 0)}"
+                path = paths.data_file(where, paths.new_edition(own, "0" * 12), 0)
                 (folder / where).mkdir(parents=True)
                 (folder / path).write_bytes(data)
-                hashes = {
-                    key: source_id(uri, key) * 2 for key in ("stamp", "digest", "fingerprint", "content")
-                }
+                hashes = {key: source_id(uri, key) * 2 for key in ("stamp", "digest")}
                 change.sources.append(replace(source, source_id=own, uri=uri, instruments=[name], **hashes))  # type: ignore[arg-type]
                 moved = replace(
                     file,
@@ -151,5 +149,5 @@ class Inputs:
                 change.files.append(
                     replace(moved, path=path, source_id=own, instrument=name, checksum=hashes["digest"][:16])
                 )
-        catalog.commit("0" * 12, lambda: change)
+        catalog.commit("0" * 12, "ingest", lambda: change)
         catalog.checkpoint_if_due()

@@ -25,8 +25,10 @@ if TYPE_CHECKING:
     from ingest.jobs.cleaning import CleanReport
     from ingest.jobs.discovery import Input
     from ingest.jobs.export.request import ExportReport, WriteOptions
+    from ingest.jobs.history import RestoreReport
     from ingest.jobs.ingest.report import IngestReport, SourceReport
     from ingest.jobs.native import FileInfo, NativeFile, open_file, write_file
+    from ingest.jobs.repair.report import RepairReport
     from ingest.query.result import Result
 
 __version__ = "0.1.0"
@@ -46,6 +48,8 @@ __all__ = [
     "NativeFile",
     "QueryError",
     "ReadOptions",
+    "RepairReport",
+    "RestoreReport",
     "Result",
     "SourceReport",
     "StorageError",
@@ -65,8 +69,10 @@ _MODULES = {
     "jobs.cleaning": ("CleanReport",),
     "jobs.discovery": ("Input",),
     "jobs.export.request": ("ExportReport", "WriteOptions"),
+    "jobs.history": ("RestoreReport",),
     "jobs.ingest.report": ("IngestReport", "SourceReport"),
     "jobs.native": ("FileInfo", "NativeFile", "open_file", "write_file"),
+    "jobs.repair.report": ("RepairReport",),
     "query.result": ("Result",),
 }
 

@@ -1,5 +1,6 @@
 """Small things that many tests need."""
 
+import os
 import random
 import sys
 import warnings
@@ -111,3 +112,22 @@ def survives(path, data, count, opened=None):
         except FormatError:
             outcomes.add("error")
     assert outcomes == {"rows", "error"}
+
+
+def commits(folder="lake"):
+    return sorted(Path(folder, "_catalog/log").glob("*.commit"))
+
+
+def flip(path, at):
+    data = bytearray(path.read_bytes())
+    data[at] ^= 1
+    path.write_bytes(data)
+
+
+def mark_as_dead(run, folder="lake"):
+    """The marker of a run on another machine, which has long been silent."""
+    os.utime(put(f"{folder}/_catalog/writers/{run}.{'0' * 16}", ""), (1, 1))
+
+
+def newest_version(lake):
+    return quietly(lake.log).to_list()[-1]["version"]

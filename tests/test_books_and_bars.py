@@ -2,11 +2,10 @@
 
 import datetime as dt
 import random
-from pathlib import Path
 
 import pytest
 
-from ingest import QueryError
+from ingest import QueryError, open_file
 from tests.builders import bars, events, qrsdp, stchx
 from tests.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, rows, value
 from tests.qsh_builders import (
@@ -98,14 +97,16 @@ def test_an_argument_named_like_a_column_means_the_callers(call):
     assert found.get("price", found.get("close")) == 100
 
 
-def test_a_days_deals_stand_for_its_order_logs_trades_without_opening_it():
-    put("in/deals.qsh", deals((40, 2, 100, 2)))
-    put("in/log.qsh", ordlog(*LOG))
+def test_recorded_deals_stand_for_an_order_logs_trades_only_while_they_last():
+    later = [(3_600_000, ADD | SELL, 7, 100, 1), (0, FILL | SELL | END, 7, 100, 1, 71)]
+    put("in/deals.qsh", deals((45, 2, 100, 2)))
+    put("in/log.qsh", ordlog(*LOG, *later))
     put("in/next.qsh", ordlog(*LOG, start=START + DAY * 1000))
     lake = ingested("in")
-    next(Path("lake/qsh_ordlog/date=2024-03-04").rglob("*.parquet")).unlink()
-    assert rows(lake, "SELECT day(date), trade_id FROM trades ORDER BY ts") == [(4, 1), (5, 70)]
-    assert value(lake, "SELECT count(*) FROM trades", start="2024-03-04T07:00:00.039") == 1
+    assert rows(lake, "SELECT day(date), trade_id FROM trades ORDER BY ts") == [(4, 1), (4, 71), (5, 70)]
+    assert value(lake, "SELECT count(*) FROM trades", start="2024-03-04T07:00:00.041") == 2
+    assert [row["rows"] for row in lake.ls().to_list() if row["view"] == "trades"] == [3]
+    assert [row["trade_id"] for row in open_file("in").read("trades").to_list()] == [1, 71, 70]
 
 
 def test_trades_join_the_prevailing_quote():

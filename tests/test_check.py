@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.builders import bars, stchx
-from tests.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, rows, value
+from tests.helpers import DAY, MONDAY, files_on_disk, flip, ingested, live_files, put, rows, value
 from tests.qsh_builders import ADD, BUY, CANCELED, END, FLOW_START, START, deals, ordlog, quotes
 
 
@@ -20,19 +20,13 @@ def test_a_sound_lake_has_no_findings(ticklake):
     assert ticklake("check", "--strict").out.splitlines()[-1] == "Quality: ok"
 
 
-def flip(path):
-    data = bytearray(path.read_bytes())
-    data[50] ^= 1
-    path.write_bytes(data)
-
-
 @pytest.mark.parametrize(
     ("harm", "kind"),
     [
         (Path.unlink, "missing file"),
-        (flip, "damaged file"),
+        (lambda path: flip(path, 50), "damaged file"),
         (lambda path: path.write_bytes(path.read_bytes()[:-9]), "damaged file"),
-        (lambda path: put(path.with_name(path.name.replace("-0.", "-7.")), "x"), "leftover"),
+        (lambda path: put(path.with_name(path.name.replace("-0.", "-7.")), "x"), "unlisted file"),
         (lambda path: put(path.with_name("copy.parquet"), "x"), "foreign file"),
     ],
 )

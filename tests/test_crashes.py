@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import json
 import os
 import random
 import shutil
@@ -17,17 +18,27 @@ from fsspec.implementations.local import LocalFileOpener, LocalFileSystem
 
 from ingest import Lake, LakeError, TicklakeError, TicklakeWarning
 from ingest.common.storage import Location
+from ingest.formats import TABLES
 from ingest.lake import lease
 from ingest.lake.catalog import Catalog
-from ingest.lake.log import Change
 from ingest.lake.transaction import Transaction
-from tests.builders import bars, events, qrsdp, stchx
-from tests.helpers import DAY, files_on_disk, ingested, live_files, put, quietly, rows, value
+from tests.builders import events, qrsdp
+from tests.helpers import (
+    commits,
+    files_on_disk,
+    ingested,
+    live_files,
+    mark_as_dead,
+    put,
+    quietly,
+    value,
+)
+from tests.mishaps import SCENARIOS, is_left_tidy, new_lake, replacement, stored, two_months
 
 CALLS = [
     *((LocalFileSystem, name) for name in ("_open", "info", "ls", "makedirs", "rm_file", "rmdir")),
     *((LocalFileOpener, name) for name in ("read", "write", "flush")),
-    *((os, name) for name in ("fsync", "link", "replace", "rename")),
+    *((os, name) for name in ("fsync", "link", "replace", "rename", "scandir")),
     *((Path, name) for name in ("open", "mkdir")),
 ]
 WRITES = {"write", "flush", "makedirs", "mkdir", "fsync", "link"}
@@ -58,72 +69,35 @@ def with_fault(way, nth, action):
     return next(calls) > nth
 
 
-def contents(folder="lake"):
-    """Each source's rows, read from its live files."""
-    if not Path(folder, "_catalog/lake.json").exists():
-        return {}
-    return dict(
-        quietly(rows, Lake(folder), "SELECT instrument, list(close ORDER BY seq) FROM stchx_bars GROUP BY 1")
-    )
+def contents():
+    return stored("lake")
 
 
-def is_tidy(folder="lake"):
-    catalog = Catalog(Location.of(folder))
-    live = sorted(catalog.snapshot.files["path"].to_pylist())
-    return files_on_disk(folder) == live and not list(Path(folder).rglob("*.tmp"))
-
-
-def two_months(symbol, price):
-    return stchx(bars(2, step=40 * DAY, price=price), symbol)
+def is_tidy():
+    return is_left_tidy(Location.of("lake"))
 
 
 def ingest():
     return Lake("lake").ingest("in", jobs=1)
 
 
-def remove():
-    with suppress(LakeError):  # the first attempt may have got there
-        Lake("lake").remove("in/a.stchx")
-
-
-def new_lake():
-    put("in/a.stchx", two_months(b"A", 10))
-    put("in/b.stchx", stchx(bars(1), b"B"))
-    return ingest, {}, {"A": [11, 12], "B": [11]}
-
-
-def replacement():
-    _, _, before = new_lake()
-    ingest()
-    put("in/a.stchx", two_months(b"A", 50))
-    return ingest, before, before | {"A": [51, 52]}
-
-
-def removal():
-    _, _, before = new_lake()
-    ingest()
-    return remove, before, {"B": [11]}
-
-
-@pytest.mark.parametrize("way", WAYS)
-@pytest.mark.parametrize("scenario", [new_lake, replacement, removal])
+@pytest.mark.parametrize(
+    ("scenario", "way"),
+    [(own, way) for own in SCENARIOS for way in WAYS if own in SCENARIOS[:2] or way != "the disk fills"],
+)
 def test_the_nth_call_fails_for_every_n(scenario, way):
-    action, before, after = scenario()
+    story, lake = scenario("lake"), Location.of("lake")
     Path("lake").mkdir(exist_ok=True)
     os.rename("lake", "start")
     seen = []
     for nth in itertools.count(1):
         shutil.copytree("start", "lake")
-        reached = with_fault(way, nth, action)
-        seen.append(now := contents())
-        assert all(now.get(name) in (before.get(name), after.get(name)) for name in "AB"), nth
-        action()
-        assert (contents(), is_tidy()) == (after, True), nth
+        reached = with_fault(way, nth, story.action)
+        seen.append(story.survives(lake))
         shutil.rmtree("lake")
         if not reached:
             break
-    assert before in seen
-    assert seen[-1] == after
+    assert (seen[0], seen[-1]) == (story.before, story.after)
 
 
 def tree(path):
@@ -137,7 +111,7 @@ def tree(path):
 )
 @pytest.mark.parametrize("replacing", [False, True])
 def test_an_export_is_whole_or_absent_whichever_call_fails(way, options, replacing):
-    new_lake()
+    new_lake("lake")
     lake = ingested("in/a.stchx")
     lake.export("whole", **options)
     old = "out/MASTER" if "format" in options else "out"
@@ -162,7 +136,7 @@ def test_an_export_is_whole_or_absent_whichever_call_fails(way, options, replaci
 
 
 def test_data_is_synced_before_its_commit_and_the_commit_before_success(monkeypatch):
-    new_lake()
+    new_lake("lake")
     order, fsync, link = [], os.fsync, os.link
     monkeypatch.setattr(os, "fsync", lambda handle: order.append(os.fstat(handle).st_ino) or fsync(handle))
     monkeypatch.setattr(os, "link", lambda old, new: order.append(Path(new).name) or link(old, new))
@@ -180,9 +154,13 @@ def test_data_is_synced_before_its_commit_and_the_commit_before_success(monkeypa
 
 @pytest.mark.parametrize("kept", [0, 0.5, 0.99])
 def test_a_torn_last_commit_is_detected_and_a_rerun_finishes(kept):
-    _, _, after = new_lake()
+    """As on a disk with no hard links: its writer died while writing it."""
+    after = new_lake("lake").after
     Lake("lake").ingest("in/b.stchx")
+    head = Path("lake/_history/head").read_bytes()
     ingest()
+    put("lake/_history/head", head)
+    mark_as_dead(json.loads(commits()[-1].read_text().splitlines()[0])["run"])
     last = max(Path("lake/_catalog/log").iterdir())
     last.write_bytes(last.read_bytes()[: int(kept * last.stat().st_size)])
     with pytest.warns(TicklakeWarning, match="torn"):
@@ -192,17 +170,17 @@ def test_a_torn_last_commit_is_detected_and_a_rerun_finishes(kept):
     assert (contents(), is_tidy(), Lake("lake").check().ok) == (after, True, True)
 
 
-def test_a_replaced_file_that_cannot_be_deleted_goes_in_the_next_run(monkeypatch):
-    replacement()
+def test_a_replaced_file_that_cannot_be_moved_goes_in_the_next_run(monkeypatch):
+    replacement("lake")
     with monkeypatch.context() as patch:
-        remove_file = LocalFileSystem.rm_file
+        move = os.replace
 
-        def locked(self, path):
+        def locked(path, to):
             if path.endswith(".parquet"):
                 raise PermissionError(errno.EACCES, "in use by another process")
-            remove_file(self, path)
+            move(path, to)
 
-        patch.setattr(LocalFileSystem, "rm_file", locked)
+        patch.setattr(os, "replace", locked)
         report = ingest()
     assert report.ok
     assert "goes in the next run" in report.warnings[0][1]
@@ -211,7 +189,7 @@ def test_a_replaced_file_that_cannot_be_deleted_goes_in_the_next_run(monkeypatch
 
 
 def test_a_query_that_overlaps_a_replacement_says_so():
-    replacement()
+    replacement("lake")
     result = Lake("lake").sql("SELECT sum(close) FROM bars")
     ingest()
     with pytest.raises(LakeError, match="try again"):
@@ -219,7 +197,7 @@ def test_a_query_that_overlaps_a_replacement_says_so():
 
 
 def test_a_file_system_with_no_hard_links_is_said_to_need_one_writer(monkeypatch):
-    _, _, after = new_lake()
+    after = new_lake("lake").after
 
     def refuse(*paths):
         raise OSError(errno.EPERM, "Operation not permitted")
@@ -235,33 +213,41 @@ def stray(run):
     )
 
 
-def test_vacuum_deletes_only_what_ticklake_named_and_no_running_writers_files():
-    new_lake()
+def test_vacuum_sets_aside_only_a_dead_runs_files_and_keeps_the_unexplained():
+    new_lake("lake")
     lake = ingested("in")
     theirs = put("lake/stchx_bars/timeframe=1m/period=2024-03/instrument=A/mine.parquet", "x")
-    with Transaction(Catalog(Location.of("lake"))) as running:
-        dead, alive = stray("f" * 12), stray(running.run)
-        assert lake.vacuum(dry_run=True).files == [dead.relative_to(Path("lake").absolute()).as_posix()]
+    with Transaction(Catalog(Location.of("lake")), TABLES, "ingest") as running:
+        dead, unexplained, alive = stray("f" * 12), stray("e" * 12), stray(running.run)
+        mark_as_dead("f" * 12)
+        assert lake.vacuum(dry_run=True).set_aside == [dead.relative_to(Path("lake").absolute()).as_posix()]
         assert dead.exists()
-        assert len(lake.vacuum().files) == 1
-        assert (dead.exists(), alive.exists(), theirs.exists()) == (False, True, True)
-    assert len(live_files(lake)) == 3
+        report = lake.vacuum(keep_days=0)
+        assert (report.files, len(report.set_aside), "repair" in report.warnings[0]) == ([], 1, True)
+        assert [path.exists() for path in (dead, unexplained, alive, theirs)] == [False, True, True, True]
+    with pytest.warns(TicklakeWarning, match="repair"):
+        assert len(live_files(lake)) == 3
+    assert len(list(Path("lake/_history").rglob("*.aside"))) == 1
 
 
-def test_a_writer_elsewhere_that_was_taken_for_dead_cannot_commit(monkeypatch):
-    new_lake()
-    lake = ingested("in")
-    with monkeypatch.context() as patch:
-        patch.setattr(lease.socket, "gethostname", lambda: "elsewhere")
-        sleeper = Transaction(Catalog(Location.of("lake"))).__enter__()
-    written = stray(sleeper.run)
-    assert lake.vacuum().files == []
-    monkeypatch.setattr(lease, "EXPIRE_SECONDS", -1)
-    assert len(lake.vacuum().files) == 1
-    assert not written.exists()
-    with pytest.raises(LakeError, match="run it again"):
-        sleeper.commit(lambda: Change(dropped=["x"]))
-    sleeper.__exit__(None, None, None)
+def test_a_writer_elsewhere_that_was_taken_for_dead_cannot_commit():
+    monkeypatch = pytest.MonkeyPatch()
+    new_lake("lake")
+    lake, commit = ingested("in/b.stchx"), Transaction.commit
+
+    def after_a_long_sleep(self, *arguments):
+        monkeypatch.undo()
+        assert lake.vacuum().set_aside == []
+        monkeypatch.setattr(lease, "EXPIRE_SECONDS", -1)
+        assert len(lake.vacuum().set_aside) == 2
+        monkeypatch.undo()
+        return commit(self, *arguments)
+
+    monkeypatch.setattr(lease.socket, "gethostname", lambda: "elsewhere")
+    monkeypatch.setattr(Transaction, "commit", after_a_long_sleep)
+    with pytest.raises(LakeError, match="silent so long"):
+        ingest()
+    assert (contents(), is_tidy()) == ({"B": [11]}, True)
 
 
 # A process that commits often, and says when it has started.
@@ -304,9 +290,9 @@ def test_sigkill_at_seeded_moments(seed):
     ingest()
     after = many("in", range(150), price=50)
     for _ in range(3):
-        commits = len(list(Path("lake/_catalog/log").glob("*.commit")))
+        made = len(commits())
         (process,) = started(["ingest", "in"])
-        wait_for_commits(commits + chance.randint(1, 5), process)
+        wait_for_commits(made + chance.randint(1, 5), process)
         time.sleep(chance.random() / 100)
         process.kill()
         process.communicate()
@@ -355,5 +341,5 @@ def test_two_processes_ingest_the_same_and_different_sources_at_once(replacing):
         _, errors = process.communicate()
         assert (process.returncode, errors) == (0, "")
     assert (contents(), is_tidy()) == (after, True)
-    commits = [path.read_text() for path in Path("lake/_catalog/log").glob("*.commit")]
-    assert len({text.split('"run": ')[1][:14] for text in commits}) == 2 + replacing
+    texts = [path.read_text() for path in commits()]
+    assert len({text.split('"run": ')[1][:14] for text in texts}) == 2 + replacing

@@ -119,12 +119,12 @@ def test_copies_are_skipped_in_one_run_or_later(lake):
     assert files_on_disk() == live_files(lake)
 
 
-def test_a_copy_is_ingested_once_its_original_is_gone(lake):
+def test_a_copy_keeps_its_rows_when_the_original_goes_its_own_way(lake):
     for name in ("in/a.stchx", "in/b.stchx"):
         put(name, stchx(bars(3)))
     lake.ingest("in")
     put("in/a.stchx", stchx(bars(2, MONDAY + DAY)))
-    assert outcomes(lake.ingest("in", force=True)) == ["replaced", "ingested"]
+    assert outcomes(lake.ingest("in")) == ["ingested", "copy"]
     assert value(lake, COUNT) == 5
 
 
@@ -165,7 +165,7 @@ def test_a_source_that_is_now_damaged_keeps_its_earlier_rows(lake):
     assert value(lake, COUNT) == 5
 
 
-def test_options_manifest_and_reader_revision_are_in_the_fingerprint(lake, monkeypatch):
+def test_options_manifest_and_reader_revision_decide_whether_it_is_read_again(lake, monkeypatch):
     put("r/a.qrsdp", qrsdp(events(1)))
     put("r/manifest.json", manifest(("2024-03-04", "a.qrsdp")))
     lake.ingest("r")

@@ -18,7 +18,7 @@ from ingest.formats import TABLES
 from ingest.lake import catalog, writer
 from ingest.lake.reader import read_source
 from tests.builders import bars, events, qrsdp, stchx
-from tests.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, rows, value
+from tests.helpers import DAY, MONDAY, commits, files_on_disk, ingested, live_files, put, rows, value
 
 AWKWARD = [
     "BTC/USDT", "007", "NULL", "null", "a*[1]", "..", ".", "CON", "Сбербанк", "abc", "ABC", "a b",
@@ -140,10 +140,6 @@ def test_scattered_rows_need_few_open_files_and_keep_their_order(monkeypatch, sh
         assert sum(file.rows for file in in_folder) == np.count_nonzero((days == day) & (codes == code))
     merged = [seq for chunk in read_source(root, files) for seq in chunk[table.name]["seq"].to_pylist()]
     assert merged == list(range(count))
-
-
-def commits():
-    return sorted(Path("lake/_catalog/log").glob("*.commit"))
 
 
 def several_commits(lake, count):

@@ -1,5 +1,6 @@
 """Object storage, against moto's server on loopback."""
 
+import itertools
 import os
 import secrets
 import shutil
@@ -7,17 +8,19 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import boto3
 import pytest
 import s3fs
 
-from ingest import ExportError, Lake, StorageError
+from ingest import ExportError, Lake, StorageError, TicklakeError
 from ingest.common.storage import Location
 from ingest.jobs.samples import make_samples
 from tests.builders import bars, stchx
-from tests.helpers import ROOT, ingested, put, rows, value
+from tests.helpers import ROOT, ingested, put, quietly, rows, value
+from tests.mishaps import SCENARIOS
 
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 
@@ -99,7 +102,7 @@ def test_more_than_a_thousand_objects_under_a_prefix_are_all_seen(bucket):
     bucket.fs.pipe({(bucket / name).path: data for name, data in objects.items()})
     assert lake.ingest(f"{bucket}/in", jobs=8).ingested == 1006
     assert lake.ingest(f"{bucket}/in").unchanged == 1006
-    assert len(lake.vacuum(dry_run=True).files) == 1005
+    assert sum(finding.kind == "unlisted file" for finding in lake.check().integrity) == 1005
     assert value(lake, "SELECT count(*) FROM bars") == 3
 
 
@@ -137,6 +140,34 @@ def test_a_folder_whose_upload_fails_is_put_back_as_it_was(bucket, monkeypatch, 
         lake.export(f"{bucket}/ms", format="metastock", force=True)
     assert uploads[0].endswith("F1.DAT")
     assert bucket.sizes() == {"ms/F9.DAT": 3, "ms/MASTER": 3}
+
+
+@pytest.mark.parametrize("scenario", SCENARIOS[1:])
+def test_the_server_goes_at_the_nth_request_that_changes_it(bucket, scenario):
+    """That request is either never made, or is made and its reply lost."""
+    lake = bucket / "lake"
+    story, call = scenario(str(lake)), bucket.fs._call_s3
+    start = bucket.fs.cat(bucket.fs.find(lake.path))
+    for nth in itertools.count(2):
+        made = []
+
+        async def failing(method, *arguments, nth=nth, made=made, **keywords):
+            changes = method in ("put_object", "copy_object", "delete_object")
+            if len(made) >= nth // 2 or (changes and (made.append(method) or len(made) == nth // 2)):
+                if nth % 2 and changes and "lost" not in made and not made.append("lost"):
+                    await call(method, *arguments, **keywords)
+                raise ConnectionError("the server has gone")
+            return await call(method, *arguments, **keywords)
+
+        with pytest.MonkeyPatch.context() as patch, suppress(TicklakeError):
+            patch.setattr(bucket.fs, "_call_s3", failing)
+            quietly(story.action)
+        now = story.survives(lake)
+        if len(made) < nth // 2:
+            break
+        bucket.fs.rm(bucket.fs.find(lake.path))
+        bucket.fs.pipe(start)
+    assert (now, nth > 8) == (story.after, True)
 
 
 def test_a_commit_is_a_conditional_put_and_its_loser_tries_again(bucket, monkeypatch):

@@ -1,7 +1,10 @@
 """`ticklake demo`: a tour, made of the same commands that a user types."""
 
+import hashlib
+import os
 import shutil
 import sys
+import tempfile
 from contextlib import chdir
 from pathlib import Path
 from typing import Annotated
@@ -56,7 +59,9 @@ def demo(
     from ingest.jobs.samples import make_samples
 
     _prepare(folder)
-    make_samples(folder / "samples")
+    with tempfile.TemporaryDirectory() as fresh:
+        make_samples(Path(fresh))
+        shutil.copytree(fresh, folder / "samples", copy_function=_copy_if_absent, dirs_exist_ok=True)
     show.say(f"Made sample files in {folder / 'samples'}. These commands run in {folder}.")
     with chdir(folder):
         for comment, words in _TOUR:
@@ -66,19 +71,36 @@ def demo(
                 "$ ticklake " + " ".join(f'"{word}"' if " " in word else word for word in arguments),
                 bold=True,
             )
+            if (out := Path(words[1]) if words[0] == "export" else None) and out.exists():
+                show.note(f"{out} is not as the demo left it, so it is kept and this step is passed over")
+                continue
             if status := context.find_root().command.main(arguments, "ticklake", standalone_mode=False):
                 raise typer.Exit(status)
+            if out:
+                with Path(_MARKER).open("a") as made:
+                    print(_described(out), file=made)
             sys.stdout.flush()
     typer.echo()
     show.say(f'Your turn: ticklake sql --lake {folder / "lake"} "FROM trades"')
 
 
+def _copy_if_absent(new: str, place: str) -> None:
+    if not os.path.lexists(place):
+        shutil.copyfile(new, place)
+
+
+def _described(file: Path) -> str:
+    return f"{file.name} {hashlib.sha256(file.read_bytes()).hexdigest()}"
+
+
 def _prepare(folder: Path) -> None:
-    """Only what an earlier demo made is ever cleared away."""
-    if (folder / _MARKER).exists():
-        for made in ("samples", "lake", "exports"):
-            shutil.rmtree(folder / made, ignore_errors=True)
+    """Only an earlier demo's exports are cleared away, and only if they are as it left them."""
+    if (marker := folder / _MARKER).exists():
+        made = marker.read_text().splitlines()
+        for out in (folder / words[1] for _, words in _TOUR if words[0] == "export"):
+            if out.is_file() and _described(out) in made:
+                out.unlink()
     elif folder.exists() and any(folder.iterdir()):
         raise UsageError(f"{folder} is not empty. Name a new folder: ticklake demo FOLDER")
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / _MARKER).touch()
+    marker.write_text("")

@@ -24,6 +24,7 @@ def export(
     instrument: options.Instruments = None,
     start: options.Start = None,
     end: options.End = None,
+    as_of: options.AsOf = None,
     view: Annotated[str | None, Option(metavar="NAME", help="Only this view. Default: all that fit.")] = None,
     timeframe: Annotated[
         str | None, Option(metavar="WIDTH", help="Write bars of 30s, 1m, 4h, 1d, 1w, 1mo...")
@@ -66,7 +67,7 @@ def export(
         price_unit=price_unit,
         compress=compress,
     )
-    report = options.open_lake(lake, options.load(config)).export(
+    report = options.open_lake(lake, options.load(config), as_of).export(
         out,
         how,
         format=format,
@@ -109,6 +110,7 @@ def plot(
     ] = None,
     start: options.Start = None,
     end: options.End = None,
+    as_of: options.AsOf = None,
     force: options.Overwrite = False,
 ) -> None:
     """Draw candles with volume, the book at a moment, or a calendar of the days covered.
@@ -120,7 +122,7 @@ def plot(
       ticklake plot GAZP --kind calendar --output days.png
     """
     chart = kind or (Chart.book if at else Chart.candles)
-    options.open_lake(lake, options.load(config)).plot(
+    options.open_lake(lake, options.load(config), as_of).plot(
         symbol, output, kind=chart.value, timeframe=timeframe, at=at, start=start, end=end, force=force
     )
     show.say(f"Drew the {chart} of {symbol} in {output}")

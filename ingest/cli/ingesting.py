@@ -1,6 +1,5 @@
 """`ticklake ingest`."""
 
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ingest.cli import options, show
-from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError, counted
+from ingest.common.errors import TicklakeError, UsageError, counted
 
 if TYPE_CHECKING:
     from ingest.jobs.ingest.report import IngestReport
@@ -23,6 +22,7 @@ def ingest(
         str | None, Option(metavar="FILE", help="A TOML job. Flags, and SOURCEs, override it.")
     ] = None,
     instrument: options.Rename = None,
+    prefix: options.Prefix = None,
     timezone: options.Timezone = None,
     date: options.Date = None,
     open_time: options.OpenTime = None,
@@ -44,8 +44,14 @@ def ingest(
         str | None,
         Option(metavar="PERIOD", help="For a new lake: partition all bars by day, month, year or decade."),
     ] = None,
+    on_overlap: Annotated[
+        str | None,
+        Option(
+            metavar="RULE", help="Where sources overlap: keep both (the default), fail, or show the newest."
+        ),
+    ] = None,
     force: Annotated[
-        bool, Option("--force", help="Replace a source even if it now covers less time.")
+        bool, Option("--force", help="Read every source again, and replace one even if it now has less.")
     ] = False,
     strict: Annotated[bool | None, Option("--strict/--no-strict", help="Fail on warnings too.")] = None,
     dry_run: options.DryRun = False,
@@ -68,6 +74,7 @@ def ingest(
         raise UsageError("name the files or folders to ingest, or a job with [[sources]] in --config")
     reading = _given(
         instrument=instrument,
+        prefix=prefix,
         timezone=timezone,
         date=date,
         open_time=open_time,
@@ -75,14 +82,13 @@ def ingest(
         codepage=codepage,
     )
     patterns = _given(include=include, exclude=exclude)
-    settings = {name: getattr(job, name) for name in ("jobs", "scheduler", "strict", "bar_period") if job}
-    settings |= _given(jobs=jobs, scheduler=scheduler, strict=strict, bar_period=bar_period)
+    flags = _given(
+        jobs=jobs, scheduler=scheduler, strict=strict, bar_period=bar_period, on_overlap=on_overlap
+    )
+    settings = (job.rules if job else {}) | flags
     inputs = [replace(item, options=replace(item.options, **reading), **patterns) for item in inputs]
     try:
-        with (
-            show.progress_bar() as progress,
-            warnings.catch_warnings(action="ignore", category=TicklakeWarning),
-        ):
+        with show.progress_bar() as progress, show.no_warnings():
             report = options.open_lake(lake, job).ingest(
                 inputs, force=force, dry_run=dry_run, progress=progress, **settings
             )
@@ -112,10 +118,14 @@ def _show(report: "IngestReport", as_json: bool) -> None:
         for source in report.sources:
             if source.outcome in verbs:
                 show.say(f"{verbs[source.outcome]} {source.name}: {counted(source.rows, 'row')}")
-    copies = sum(source.outcome == "copy" for source in report.sources)
+    copies, moved = (sum(source.outcome == own for source in report.sources) for own in ("copy", "moved"))
+    of_those = [f"{moved:,} moved"] * bool(moved)
+    of_those += [f"{copies:,} {'a copy' if copies == 1 else 'copies'} of other sources"] * bool(copies)
     show.say(
-        f"{'Dry run: ' * report.dry_run}{report.ingested:,} ingested, {report.unchanged:,} unchanged"
-        + (f" ({copies:,} {'a copy' if copies == 1 else 'copies'} of other sources)" if copies else "")
+        f"{'Dry run: ' * report.dry_run}{report.ingested - report.replaced:,} ingested, "
+        + f"{report.replaced:,} replaced, " * bool(report.replaced)
+        + f"{report.unchanged:,} unchanged"
+        + f" ({', '.join(of_those)})" * bool(of_those)
         + f", {report.partial:,} partial, {report.failed:,} failed; {counted(report.rows, 'row')}"
         + ("" if report.dry_run else f", {show.size(report.bytes)} written")
         + (f"; {counted(report.unrelated, 'unrelated file')} passed over" if report.unrelated else "")

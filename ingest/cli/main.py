@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import ingest
-from ingest.cli import demo, exporting, ingesting, maintaining, querying, show
+from ingest.cli import demo, exporting, history, ingesting, maintaining, querying, show
 from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError
 
@@ -24,6 +24,10 @@ COMMANDS = (
     querying.views,
     exporting.plot,
     maintaining.check,
+    maintaining.repair,
+    history.log,
+    history.tag,
+    history.restore,
     maintaining.remove,
     maintaining.vacuum,
 )

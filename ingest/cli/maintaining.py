@@ -1,6 +1,5 @@
-"""The commands that look after a lake: `check`, `remove` and `vacuum`."""
+"""The commands that look after a lake: `check`, `repair`, `remove` and `vacuum`."""
 
-from dataclasses import asdict
 from itertools import groupby
 from typing import TYPE_CHECKING, Annotated
 
@@ -23,18 +22,19 @@ def check(
     instrument: options.Instruments = None,
     start: options.Start = None,
     end: options.End = None,
+    as_of: options.AsOf = None,
     strict: Annotated[bool, Option("--strict", help="Fail on findings of quality too.")] = False,
     as_json: options.Json = False,
 ) -> None:
     """Verify the lake's files, and report oddities in its data by instrument and day.
 
-    Exits with 1 if a file is missing, damaged or left over.
+    Exits with 1 if a file is missing, damaged or not in the catalog.
 
     \b
     Example:
       ticklake check --strict --instrument GAZP
     """
-    target = options.open_lake(lake, options.load(config))
+    target = options.open_lake(lake, options.load(config), as_of)
     report = target.check(instrument=instrument, start=start, end=end, strict=strict)
     if as_json:
         show.as_json(report.to_dict())
@@ -67,38 +67,71 @@ def remove(
     dry_run: options.DryRun = False,
     as_json: options.Json = False,
 ) -> None:
-    """Drop sources from the lake. The original files are not touched.
+    """Drop sources from the lake. The original files are not touched, and `restore` undoes it.
 
     \b
     Example:
       ticklake remove 3fa81c0e --dry-run
     """
-    _cleaned(options.open_lake(lake, options.load(config)).remove(sources, dry_run=dry_run), dry_run, as_json)
+    report = options.open_lake(lake, options.load(config)).remove(sources, dry_run=dry_run)
+    if not show.report(report, dry_run, as_json):
+        show.sources(report.sources)
+        removed = f"{counted(len(report.sources), 'source')}: {_files(report)}"
+        show.say(
+            f"Would remove {removed}" if dry_run else f"Removed {removed}. `ticklake restore` undoes it."
+        )
 
 
 def vacuum(
     lake: options.LakeUrl = None,
     config: options.Config = None,
+    keep_days: Annotated[
+        float | None, Option(min=0, metavar="DAYS", help="Keep retired files for this long. Default: 7.")
+    ] = None,
     dry_run: options.DryRun = False,
     as_json: options.Json = False,
 ) -> None:
-    """Delete what interrupted runs left behind. Safe while other jobs run.
+    """Delete old retired files, and set aside what dead runs left. Safe while other jobs run.
 
     \b
     Example:
-      ticklake vacuum --dry-run
+      ticklake vacuum --keep-days 0
     """
-    _cleaned(options.open_lake(lake, options.load(config)).vacuum(dry_run=dry_run), dry_run, as_json)
+    job = options.load(config)
+    keep_days = job.rules["keep_days"] if job and keep_days is None else keep_days
+    report = options.open_lake(lake, job).vacuum(keep_days=keep_days, dry_run=dry_run)
+    if not show.report(report, dry_run, as_json):
+        show.some(report.files)
+        aside = f", and set {len(report.set_aside):,} aside" * bool(report.set_aside)
+        show.say(f"{'Would remove' if dry_run else 'Removed'} {_files(report)}{aside}")
 
 
-def _cleaned(report: "CleanReport", dry_run: bool, as_json: bool) -> None:
-    for warning in report.warnings:
-        show.warning(warning)
-    if as_json:
-        show.as_json(asdict(report) | {"dry_run": dry_run})
-        return
-    for line in [f"{source_id}  {uri}" for source_id, uri in report.sources.items()] or report.files:
-        show.say(line)
-    sources = f"{counted(len(report.sources), 'source')}: " if report.sources else ""
-    files = f"{counted(len(report.files), 'file')}, {show.size(report.bytes)}"
-    show.say(f"{'Would remove' if dry_run else 'Removed'} {sources}{files}")
+def _files(report: "CleanReport") -> str:
+    return f"{counted(len(report.files), 'file')}, {show.size(report.bytes)}"
+
+
+def repair(
+    lake: options.LakeUrl = None,
+    config: options.Config = None,
+    dry_run: options.DryRun = False,
+    as_json: options.Json = False,
+) -> None:
+    """Rebuild a damaged, outdated or missing catalog from the lake's own files. Deletes nothing.
+
+    \b
+    Example:
+      ticklake repair --dry-run
+    """
+    with show.no_warnings():
+        report = options.open_lake(lake, options.load(config)).repair(dry_run=dry_run)
+    for line in report.lost:
+        show.warning(f"could not recover {line}")
+    if not show.report(report, dry_run, as_json):
+        show.sources(report.recovered, "recovered")
+        show.some(report.mended)
+        is_sound = not (report.recovered or report.mended or report.lost)
+        done = (
+            f"{'Dry run: would recover' if dry_run else 'Repaired; recovered'} "
+            f"{counted(len(report.recovered), 'source')}"
+        )
+        show.say("The lake is sound: there is nothing to repair." if is_sound else done)

@@ -35,6 +35,9 @@ Start = Annotated[
     str | None, Option(metavar="WHEN", help="From this date (2024-03-01) or UTC time (2024-03-01T09:30).")
 ]
 End = Annotated[str | None, Option(metavar="WHEN", help="Up to this date or time, inclusive.")]
+AsOf = Annotated[
+    str | None, Option(metavar="WHEN", help="Read the lake as it was at this version, time or tag.")
+]
 Json = Annotated[bool, Option("--json", help="Print the full report as JSON.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Say what would happen, and change nothing.")]
 Overwrite = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
@@ -59,6 +62,9 @@ PriceUnit = Annotated[
 Codepage = Annotated[
     str | None, Option(metavar="NAME", help="The encoding of MetaStock names. Default: cp1252.")
 ]
+Prefix = Annotated[
+    str | None, Option(metavar="TEXT", help="Put this before each symbol, to keep two exchanges apart.")
+]
 
 
 def load(config: str | None) -> Job | None:
@@ -69,8 +75,8 @@ def load(config: str | None) -> Job | None:
     return load_job(config)
 
 
-def open_lake(url: str | None, job: Job | None) -> Lake:
+def open_lake(url: str | None, job: Job | None, as_of: str | None = None) -> Lake:
     from ingest.jobs.api import Lake
 
     url = url or os.environ.get("TICKLAKE_LAKE") or (job.lake if job else None)
-    return Lake(url, storage_options=job.defaults.storage_options if job else None)
+    return Lake(url, storage_options=job.defaults.storage_options if job else None, as_of=as_of)

@@ -13,7 +13,7 @@ from typer import Argument, Option
 from ingest.cli import options, show
 from ingest.cli.options import TextFormat
 from ingest.cli.table import print_table
-from ingest.common.errors import TicklakeWarning, UsageError, counted, some_of
+from ingest.common.errors import UsageError, counted, some_of
 from ingest.common.text import decode_text, read_text
 
 if TYPE_CHECKING:
@@ -43,11 +43,15 @@ def sql(
     instrument: options.Instruments = None,
     start: options.Start = None,
     end: options.End = None,
+    as_of: options.AsOf = None,
     max_rows: Annotated[
         int | None, Option(min=1, metavar="N", help="Rows in a table. Default: what fits.")
     ] = None,
     spreadsheet_safe: Annotated[
         bool, Option("--spreadsheet-safe", help="In CSV, put ' before text that would run as a formula.")
+    ] = False,
+    verify: Annotated[
+        bool, Option("--verify", help="First check the files it reads against their checksums.")
     ] = False,
     force: options.Overwrite = False,
 ) -> None:
@@ -65,9 +69,11 @@ def sql(
     kind: Any = format or ("csv" if spreadsheet_safe else None)
     if kind == "parquet" and output is None and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal: name a file with --output")
-    result = options.open_lake(lake, job).sql(text, instrument=instrument, start=start, end=end)
+    result = options.open_lake(lake, job, as_of).sql(
+        text, instrument=instrument, start=start, end=end, verify=verify
+    )
     if output is None:
-        _print(result, kind or "table", max_rows, spreadsheet_safe)
+        print_result(result, kind or "table", max_rows, spreadsheet_safe)
     else:
         storage = job.defaults.storage_options if job else None
         result.write(output, kind, spreadsheet_safe=spreadsheet_safe, force=force, storage_options=storage)
@@ -89,7 +95,9 @@ def _query_text(query: str | None, file: str | None) -> str:
     return text
 
 
-def _print(result: "Result", kind: Any, max_rows: int | None = None, spreadsheet_safe: bool = False) -> None:
+def print_result(
+    result: "Result", kind: Any, max_rows: int | None = None, spreadsheet_safe: bool = False
+) -> None:
     with show.until_the_pipe_closes():
         if kind == "table":
             print_table(result, max_rows)
@@ -103,6 +111,7 @@ def ls(
     instrument: options.Instruments = None,
     start: options.Start = None,
     end: options.End = None,
+    as_of: options.AsOf = None,
     format: Annotated[
         TextFormat, Option(help="CSV and JSON also have each span's times.")
     ] = TextFormat.table,
@@ -114,12 +123,14 @@ def ls(
     Example:
       ticklake ls --instrument GAZP
     """
-    result = options.open_lake(lake, options.load(config)).ls(instrument=instrument, start=start, end=end)
+    result = options.open_lake(lake, options.load(config), as_of).ls(
+        instrument=instrument, start=start, end=end
+    )
     if as_json or format != "table":
-        _print(result, "json" if as_json else format)
+        print_result(result, "json" if as_json else format)
     else:
         brief = "instrument, concat_ws(' ', timeframe, view) AS view, first_date, last_date, rows, bytes"
-        _print(result._project(brief), "table", sys.maxsize >> 2)
+        print_result(result._project(brief), "table", sys.maxsize >> 2)
 
 
 def views(
@@ -128,6 +139,7 @@ def views(
     instrument: options.Instruments = None,
     start: options.Start = None,
     end: options.End = None,
+    as_of: options.AsOf = None,
 ) -> None:
     """Print SQL that sets up the same views in any DuckDB client.
 
@@ -137,7 +149,9 @@ def views(
     Example:
       ticklake views > views.sql && duckdb -init views.sql
     """
-    script = options.open_lake(lake, options.load(config)).views(instrument=instrument, start=start, end=end)
+    script = options.open_lake(lake, options.load(config), as_of).views(
+        instrument=instrument, start=start, end=end
+    )
     with show.until_the_pipe_closes():
         print(script, end="")
 
@@ -174,7 +188,7 @@ def inspect(
     notices = [*(str(warning.message) for warning in caught), *info.warnings]
     show.grouped((text.partition(": ")[::2] for text in notices), show.warning)
     view = view or max(info.views, key=info.views.__getitem__, default=None)
-    with warnings.catch_warnings(action="ignore", category=TicklakeWarning):
+    with show.no_warnings():
         first = native.read(view, limit=rows)._project("* EXCLUDE (unix_ns, date, seq, source_id, format)")
     if as_json:
         first.write(text := io.BytesIO(), "json")
@@ -202,4 +216,4 @@ def inspect(
     if view:
         show.say("")
         show.say(f"{view}, first {counted(min(rows, info.views.get(view, 0)), 'row')}:")
-        _print(first, "table", rows)
+        print_result(first, "table", rows)

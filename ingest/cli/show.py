@@ -4,14 +4,16 @@ import json
 import os
 import re
 import sys
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import typer
 
-from ingest.common.errors import some_of
+from ingest.common.errors import TicklakeWarning, some_of
 from ingest.common.text import printable
 
 SHOWN_OF_A_KIND = 3
@@ -35,6 +37,31 @@ def error(text: str) -> None:
 
 def as_json(value: Any) -> None:
     typer.echo(json.dumps(value, indent=2, default=str))
+
+
+def no_warnings() -> AbstractContextManager[None]:
+    """For a call whose report has its warnings too."""
+    return warnings.catch_warnings(action="ignore", category=TicklakeWarning)
+
+
+def report(done: Any, dry_run: bool, is_json: bool) -> bool:
+    """Show a report's warnings and, if JSON is wanted, all of it. Returns whether that is all."""
+    for text in done.warnings:
+        warning(text)
+    if is_json:
+        as_json(asdict(done) | {"dry_run": dry_run})
+    return is_json
+
+
+def some(lines: list[str], most: int = 20) -> None:
+    for line in lines[:most]:
+        say(line)
+    if len(lines) > most:
+        say(f"and {len(lines) - most:,} more (--json lists all)")
+
+
+def sources(uris: dict[str, str], verb: str = "") -> None:
+    some([f"{verb} {source_id}  {uri}".lstrip() for source_id, uri in uris.items()])
 
 
 def size(count: float) -> str:

@@ -64,6 +64,7 @@ class Scope:
     first_ns: int | None = None
     last_ns: int | None = None
     sources: frozenset[str] | None = None
+    formats: frozenset[str] | None = None
 
     @classmethod
     def of(cls, instruments: str | Iterable[str] | None, start: Moment | None, end: Moment | None) -> "Scope":
@@ -91,11 +92,19 @@ class Scope:
 
     def __or__(self, other: "Scope") -> "Scope":
         """The smallest scope that holds both."""
-        picks = (frozenset.union, min, max, min, max, frozenset.union)
+        picks = (frozenset.union, min, max, min, max, frozenset.union, frozenset.union)
         return Scope(*map(_either, picks, vars(self).values(), vars(other).values()))
 
     def __and__(self, other: "Scope") -> "Scope":
-        picks: Any = (frozenset.intersection, max, min, max, min, frozenset.intersection)
+        picks: Any = (
+            frozenset.intersection,
+            max,
+            min,
+            max,
+            min,
+            frozenset.intersection,
+            frozenset.intersection,
+        )
         pairs = zip(picks, vars(self).values(), vars(other).values(), strict=True)
         return Scope(*(b if a is None else a if b is None else pick(a, b) for pick, a, b in pairs))
 

@@ -38,6 +38,8 @@ class ReadOptions:
     """The unit of a .qrsdp tick size, a power of ten. Default: 0.0001."""
     codepage: str | None = None
     """The encoding of MetaStock names. Default: cp1252."""
+    prefix: str | None = None
+    """Text to put before each symbol, to keep two exchanges or vendors apart."""
 
     def __post_init__(self) -> None:
         if self.instrument == "":
@@ -77,7 +79,7 @@ class Source:
     format: str
     file: InputFile
     settings: Json
-    """Everything besides the file's bytes that decides its rows. Part of the fingerprint."""
+    """All besides the file's bytes that decides its rows. When it changes, the source is read again."""
     key: str = ""
     """What identifies the source besides its file's URI."""
 
@@ -134,6 +136,8 @@ class Reading:
     chunks: Iterable[Chunk] = ()
     warnings: list[str] = field(default_factory=list)
     partial: bool = False
+    unpacked_digest: str | None = None
+    """Of the bytes inside, if the file is gzipped."""
 
     def cut_short(self, offset: int, detail: str) -> None:
         self.partial = True
@@ -149,7 +153,11 @@ class Format:
     """A file with one of these that is not of this format is a failure, not an unrelated file."""
     tables: tuple[StoredTable, ...]
     recognise: Callable[[bytes], bool] = lambda head: False
-    """Whether a file that starts with these bytes is of this format."""
+    """Whether a file that starts with these bytes, once any gzip is undone, is of this format."""
+    unpacks: bool = False
+    """Whether its reader undoes gzip itself, as it goes. Any other is given the unpacked file."""
+    holes_from: int | None = None
+    """For a reader that would take zeros for records: the offset from which a run of them is a hole."""
     claims: Callable[[str], bool] = lambda name: False
     """Whether a lower-case file name belongs to this format, for files with no magic number."""
     describe: Callable[[Sequence[InputFile], ReadOptions], Iterator[Source | Notice]]

@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, BinaryIO, cast
 from urllib.parse import quote
@@ -35,6 +35,8 @@ class InputFile:
     """Changes when the content does: a modification time, ETag or CRC. None if there is no such thing."""
     named: bool = False
     """Whether the user named this very file, not a folder or pattern that holds it."""
+    touched: object = None
+    """Changes with any write, even one that puts the modification time back. Only local files have it."""
     _uri: str = ""
 
     def __str__(self) -> str:
@@ -44,6 +46,19 @@ class InputFile:
     def uri(self) -> str:
         self._uri = self._uri or self.tree.uri(self.path)
         return self._uri
+
+    @property
+    def old_uri(self) -> str:
+        """As lake format version 1 spelled it."""
+        return self.tree.location.as_first_spelled(self.uri)
+
+    def afresh(self) -> "InputFile":
+        """As it is now. A member of an archive stays as it was listed, since its CRC is checked."""
+        if isinstance(self.tree, Archive):
+            return self
+        if (info := self.tree.at(self.path).fresh_info()) is None:
+            raise StorageError(f"{self}: it is gone")
+        return replace(self.tree.file(self.path, info), named=self.named, touched=info.get("touched"))
 
     @property
     def name(self) -> str:

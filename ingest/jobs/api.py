@@ -8,13 +8,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from ingest.common.errors import QueryError, TicklakeWarning, UsageError, counted, did_you_mean
+from ingest.common.errors import QueryError, TicklakeWarning, counted, did_you_mean
 from ingest.common.scope import Moment, Scope
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.common.threads import cores
 from ingest.formats import TABLES
 from ingest.formats.base import ReadOptions
-from ingest.lake.paths import GRAINS, Grain
+from ingest.jobs.ingest.rules import OnOverlap, Rules, require_days
+from ingest.jobs.sites import site_at
+from ingest.lake.catalog import BEHIND
+from ingest.lake.paths import Grain
+from ingest.lake.versions import Version
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -23,7 +27,9 @@ if TYPE_CHECKING:
     from ingest.jobs.cleaning import CleanReport
     from ingest.jobs.discovery import Input
     from ingest.jobs.export.request import ExportReport, WriteOptions
+    from ingest.jobs.history import RestoreReport
     from ingest.jobs.ingest.report import IngestReport
+    from ingest.jobs.repair.report import RepairReport
     from ingest.query.result import Result
     from ingest.query.session import Session
 
@@ -43,20 +49,29 @@ class Lake:
     """A lake at a path or fsspec URL: by default $TICKLAKE_LAKE, else ./lake. The first ingest creates it.
 
     Wherever `instrument`, `start` and `end` are taken, they narrow through the catalog. A date refers to the
-    `date` column, a time with no zone is UTC, and both ends are inclusive.
+    `date` column, a time with no zone is UTC, and both ends are inclusive. With `as_of`, a version's number,
+    a time or a tag, it is read as it was then.
     """
 
-    def __init__(self, url: PathLike | None = None, *, storage_options: StorageOptions | None = None) -> None:
+    def __init__(
+        self,
+        url: PathLike | None = None,
+        *,
+        storage_options: StorageOptions | None = None,
+        as_of: Version | None = None,
+    ) -> None:
         self._storage_options = storage_options
         self._root = Location.of(url or os.environ.get("TICKLAKE_LAKE") or "lake", storage_options)
+        self._site = site_at(self._root, as_of)
 
     def __repr__(self) -> str:
-        return f"Lake({str(self._root)!r})"
+        as_of = self._site.as_of
+        return f"Lake({str(self._root)!r}{'' if as_of is None else f', as_of={as_of!r}'})"
 
-    def _session(self, *, frugal: bool = False) -> Session:
+    def _session(self, *, frugal: bool = False, verify: bool = False) -> Session:
         from ingest.query.session import Session
 
-        return Session(self._root, TABLES, frugal=frugal)
+        return Session(self._site, frugal=frugal, verify=verify)
 
     def ingest(
         self,
@@ -69,6 +84,8 @@ class Lake:
         strict: bool = False,
         dry_run: bool = False,
         bar_period: Grain | None = None,
+        on_overlap: OnOverlap | None = None,
+        keep_days: float | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> IngestReport:
         """Ingest files, folders, globs, .zip archives and URLs. `options` are for those not given as `Input`.
@@ -76,12 +93,8 @@ class Lake:
         A source that fails does not stop the others: see the report. `progress` gets bytes done, and in all.
         """
         from ingest.jobs.discovery import Input
-        from ingest.jobs.ingest.job import Settings, ingest
+        from ingest.jobs.ingest.job import ingest
 
-        if bar_period not in (None, *GRAINS):
-            raise UsageError(f"the bar period is one of {', '.join(GRAINS)}, not {bar_period!r}")
-        if jobs is not None and jobs < 1:
-            raise UsageError("jobs must be at least 1")
         inputs = [
             item if isinstance(item, Input) else Input(item, options or ReadOptions())
             for item in _several(sources)
@@ -90,18 +103,21 @@ class Lake:
             replace(i, storage_options=self._storage_options) if i.storage_options is None else i
             for i in inputs
         ]
-        settings = Settings(
-            jobs=jobs or cores(),
+        rules = Rules(
+            jobs=cores() if jobs is None else jobs,
             scheduler=scheduler,
             force=force,
             strict=strict,
             dry_run=dry_run,
             bar_period=bar_period,
+            on_overlap=on_overlap,
+            keep_days=keep_days,
             progress=progress,
         )
-        report = ingest(self._root, inputs, settings)
+        report = ingest(self._site.to_change().root, inputs, rules)
         if first := next((source for source in report.sources if source.error), None):
             _warn([f"{counted(report.failed, 'source')} failed, such as {first.name}: {first.error}"])
+        _warn(text for _, text in report.warnings if text == BEHIND)
         return report
 
     def sql(
@@ -112,11 +128,15 @@ class Lake:
         instrument: Instruments = None,
         start: Moment | None = None,
         end: Moment | None = None,
+        verify: bool = False,
     ) -> Result:
-        """Answer DuckDB SQL over the lake as it is now. Of several statements, the last is the answer."""
+        """Answer DuckDB SQL over the lake as it is now. Of several statements, the last is the answer.
+
+        `verify` first checks every file that the query may read against its checksum.
+        """
         from ingest.query.result import Result
 
-        session, scope = self._session(), Scope.of(instrument, start, end)
+        session, scope = self._session(verify=verify), Scope.of(instrument, start, end)
         relation = session.sql(query, scope, parameters)
         _warn(session.remarks(scope))
         return Result(
@@ -138,7 +158,7 @@ class Lake:
 
         if view not in (known := [*market_views(), *TABLES]):
             raise QueryError(f"there is no market view or stored table {view!r}.{did_you_mean(view, known)}")
-        session, scope = self._session(frugal=True), Scope.of(instrument, start, end)
+        session, scope = self._session(frugal=True, verify=True), Scope.of(instrument, start, end)
         reader = in_time_order(session, view, scope, columns and _several(columns))
         _warn(session.remarks(scope))
         return reader
@@ -174,7 +194,7 @@ class Lake:
             options=options or WriteOptions(),
             force=force,
         )
-        return export(self._root, request, [] if source is None else _several(source))
+        return export(self._site, request, [] if source is None else _several(source))
 
     def ls(
         self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
@@ -192,9 +212,13 @@ class Lake:
         self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
     ) -> str:
         """SQL that sets up the same views, over the lake as it is now, in any DuckDB client."""
-        from ingest.query.views import script
+        from ingest.query.remarks import remarks
+        from ingest.query.views import Views, script
 
-        return script(self._root, TABLES, Scope.of(instrument, start, end))
+        views = Views(self._site.to_read, TABLES)
+        text = script(views, scope := Scope.of(instrument, start, end))
+        _warn(remarks(views, scope, dict.fromkeys(views.read, Scope())))
+        return text
 
     def check(
         self,
@@ -207,19 +231,59 @@ class Lake:
         """Verify every live file, and look for oddities in the data."""
         from ingest.jobs.check import check
 
-        return check(self._root, Scope.of(instrument, start, end), strict)
+        return check(self._site, Scope.of(instrument, start, end), strict)
 
     def remove(self, source: PathLike | Iterable[PathLike], *, dry_run: bool = False) -> CleanReport:
         """Drop sources, each named by its id or by the path that it was ingested from."""
         from ingest.jobs.cleaning import remove
 
-        return remove(self._root, _several(source), dry_run)
+        return remove(self._site, _several(source), dry_run)
 
-    def vacuum(self, *, dry_run: bool = False) -> CleanReport:
-        """Delete the files that ticklake wrote and that are neither live nor a running writer's."""
+    def vacuum(self, *, keep_days: float | None = None, dry_run: bool = False) -> CleanReport:
+        """Delete the files retired over `keep_days` ago, by default 7, and set aside what dead runs left."""
         from ingest.jobs.cleaning import vacuum
 
-        return vacuum(self._root, dry_run)
+        require_days(keep_days)
+        return vacuum(self._site, keep_days, dry_run)
+
+    def log(self) -> Result:
+        """A row for each run that changed the lake, oldest first."""
+        from ingest.jobs.history import log
+        from ingest.query.result import Result
+
+        session, catalog = self._session(), self._site.latest()
+        _warn(catalog.remarks)
+        return Result(session, session.select(session.lend(log(catalog, self._site.as_of))))
+
+    def tag(
+        self, name: str, version: Version | None = None, *, delete: bool = False, force: bool = False
+    ) -> int:
+        """Keep a version, by default the present one, under a name until that is deleted.
+
+        Returns its number.
+        """
+        from ingest.jobs.history import tag, untag
+
+        return untag(self._site, name) if delete else tag(self._site, name, version, force)
+
+    def restore(self, version: Version, *, dry_run: bool = False) -> RestoreReport:
+        """Make the lake as it was at a version, time or tag.
+
+        This is a new version, so it too can be undone.
+        """
+        from ingest.jobs.history import restore
+
+        report = restore(self._site, version, dry_run, [self._root])
+        _warn(report.warnings)
+        return report
+
+    def repair(self, *, dry_run: bool = False) -> RepairReport:
+        """Rebuild a damaged, outdated or missing catalog from the lake's own files. Deletes nothing."""
+        from ingest.jobs.repair.job import repair
+
+        report = repair(self._site, dry_run)
+        _warn([*(f"could not recover {line}" for line in report.lost), *report.warnings])
+        return report
 
     def plot(
         self,
@@ -236,13 +300,14 @@ class Lake:
         """Draw an instrument's candles, its book `at` a moment, or the days covered. Needs matplotlib."""
         from ingest.jobs.plot.job import plot
 
-        place = Location.of(out, self._storage_options)
+        session, scope = self._session(verify=True), Scope.of(symbol, start, end)
         plot(
-            self._session(),
+            session,
             kind,
-            Scope.of(symbol, start, end),
-            place,
+            scope,
+            Location.of(out, self._storage_options),
             timeframe=timeframe,
             at=at,
             force=force,
         )
+        _warn(session.remarks(scope))

@@ -7,20 +7,21 @@ from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-import xxhash
-
 from ingest.common.errors import TicklakeError
 from ingest.common.scope import Scope, day_of
 from ingest.common.storage import Location
 from ingest.common.threads import cores
 from ingest.formats import TABLES
 from ingest.lake import paths
-from ingest.lake.catalog import Catalog
-from ingest.lake.datafile import opened
+from ingest.lake.catalog import BEHIND, Catalog, DamageError
+from ingest.lake.datafile import checksum
 from ingest.lake.entries import FileEntry, file_entries
-from ingest.lake.series import overlaps, public_views
+from ingest.lake.overlaps import overlaps
+from ingest.lake.salvage import audit
+from ingest.lake.series import Series
+from ingest.lake.site import Site
 from ingest.lake.snapshot import rows_with, within
-from ingest.lake.transaction import leftovers
+from ingest.lake.survey import survey
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
 
@@ -70,63 +71,85 @@ class CheckReport:
         }
 
 
-def check(root: Location, scope: Scope, strict: bool) -> CheckReport:
-    session = Session(root, TABLES, frugal=True)
-    catalog = session.views.catalog
+def check(site: Site, scope: Scope, strict: bool) -> CheckReport:
+    session = Session(site, frugal=True)
+    try:
+        catalog = session.views.catalog
+    except DamageError as error:
+        return CheckReport(0, [Finding("damaged catalog", detail=str(error))], [], strict)
     files = file_entries(within(catalog.snapshot.files, scope))
-    with ThreadPoolExecutor(cores() if root.is_local else 16) as pool:
-        faults = list(zip(files, pool.map(lambda file: _fault(root, file), files), strict=True))
+    with ThreadPoolExecutor(cores() if site.root.is_local else 16) as pool:
+        faults = list(zip(files, pool.map(lambda file: _fault(site.root, file), files), strict=True))
     damaged = {file.source_id for file, fault in faults if fault}
     readable = [file for file in files if file.source_id not in damaged]
     sound = replace(scope, sources=frozenset(file.source_id for file in readable)) if damaged else scope
     with closing(session.connection):
         quality = [*_from_catalog(catalog, scope), *_from_rows(session, sound, readable)]
     quality.sort(key=lambda finding: (finding.kind, finding.instrument or "", finding.date or dt.date.min))
-    integrity = [fault for _, fault in faults if fault] + list(_strays(catalog))
+    integrity = [fault for _, fault in faults if fault]
+    if site.as_of is None:
+        integrity += _of_the_lake(site.latest())
     return CheckReport(len(files), integrity, quality, strict)
 
 
 def _fault(root: Location, file: FileEntry) -> Finding | None:
     def finding(kind: str, cause: str) -> Finding:
-        mend = f"`ticklake remove {file.source_id}`, then ingest it again"
+        mend = (
+            "`ticklake ingest --force` of its original mends it; without that, `ticklake repair` "
+            "keeps the rest"
+        )
         return Finding(kind, file.instrument, day_of(file.first_day), detail=f"{file.path} {cause}; {mend}")
 
-    digest, place = xxhash.xxh3_64(), root / file.path
     try:
-        with place.guard(), place.open() as stream:
-            while block := stream.read(4 << 20):
-                digest.update(block)
-        if digest.hexdigest() != file.checksum:
-            return finding("damaged file", "fails its checksum")
-        with opened(root, file) as parquet:
-            rows = parquet.metadata.num_rows
+        return (
+            None
+            if checksum(root / file.path) == file.checksum
+            else finding("damaged file", "fails its checksum")
+        )
     except FileNotFoundError:
         return finding("missing file", "is missing")
     except TicklakeError as error:
         return Finding("unreadable file", file.instrument, day_of(file.first_day), detail=str(error))
-    return None if rows == file.rows else finding("damaged file", f"has {rows:,} rows, not {file.rows:,}")
 
 
-def _strays(catalog: Catalog) -> Iterator[Finding]:
-    """What would mislead a reader that globs."""
-    for number in catalog.torn:
-        yield Finding(
-            "torn commit", detail=f"{paths.commit(number)} is taken as never made; run its job again"
-        )
-    for path in leftovers(catalog):
-        yield Finding("leftover", detail=f"{path} is not live; `ticklake vacuum` deletes it")
-    for path in catalog.root.sizes():
-        if (
-            path.endswith(".parquet")
-            and path.partition("/")[0] in TABLES
-            and not paths.DATA_FILE.fullmatch(path)
-        ):
-            yield Finding("foreign file", detail=f"{path} is not ticklake's; move it out of the lake")
+def _of_the_lake(catalog: Catalog) -> Iterator[Finding]:
+    """Where the catalog and the folders disagree."""
+    found, log = survey(catalog, TABLES), audit(catalog)
+    held = {paths.unshelved(path)[0] for path in found.sizes}
+    vacuum, repair = "`ticklake vacuum` sets it aside", "run `ticklake repair`"
+    kinds = {
+        "torn commit": [f"{paths.commit(n)} is taken as never made; run its job again" for n in catalog.torn],
+        "damaged catalog": [
+            *(f"{paths.commit(number)} is {why}; {repair}" for number, why in log.bad.items()),
+            *(
+                f"{paths.checkpoint(n)} is damaged; {repair}"
+                for n, is_sound in log.checkpoints.items()
+                if not is_sound
+            ),
+        ],
+        "outdated catalog": [BEHIND] * catalog.is_behind,
+        "unlisted file": [f"{path} is not in the catalog, and is kept; {repair}" for path in found.unlisted],
+        "leftover": [
+            *(f"{path} is not live; {vacuum}" for path in (*found.unmoved, *found.of_dead_runs)),
+            *(
+                f"{path} is not needed; `ticklake vacuum` deletes it"
+                for path in found.drafts
+                if paths.DRAFT.fullmatch(path)
+            ),
+        ],
+        "missing history": [
+            f"the retired file {path} is missing; {repair}"
+            for path in catalog.history.retired
+            if path not in held
+        ],
+        "foreign file": [f"{path} is not ticklake's; move it out of the lake" for path in found.foreign],
+    }
+    return (Finding(kind, detail=detail) for kind, details in kinds.items() for detail in details)
 
 
 def _from_catalog(catalog: Catalog, scope: Scope) -> Iterator[Finding]:
     snapshot = catalog.snapshot
-    for overlap in overlaps(snapshot.files, TABLES, public_views(TABLES), scope):
+    for overlap in overlaps(Series.of(snapshot, TABLES), scope):
         detail = f"{overlap.view} in sources {' and '.join(overlap.sources)}"
         yield Finding("overlapping sources", overlap.instrument, day_of(overlap.day), detail=detail)
     partial = {entry.source_id: entry for entry in snapshot.entries("status", ["partial"])}

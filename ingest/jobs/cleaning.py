@@ -1,18 +1,22 @@
-"""Take things out of a lake: sources that are no longer wanted, and files that are not live."""
+"""Take things out of a lake: sources that are no longer wanted, and files that have been kept long enough."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ingest.common.storage import Location, PathLike
+from ingest.common.errors import some_of
+from ingest.common.storage import PathLike
 from ingest.jobs.lookup import find_sources
-from ingest.lake.catalog import Catalog
+from ingest.lake import paths, retention
+from ingest.lake.catalog import BEHIND
 from ingest.lake.log import Change
-from ingest.lake.transaction import Transaction, leftovers, needs_sweep
+from ingest.lake.site import Site
+from ingest.lake.survey import needs_sweep, survey
+from ingest.lake.transaction import Transaction
 
 
 @dataclass(frozen=True)
 class CleanReport:
-    """What `remove` or `vacuum` deleted or, after a dry run, would delete."""
+    """What `remove` retired or `vacuum` deleted or, after a dry run, would."""
 
     files: list[str]
     """Relative to the lake."""
@@ -20,30 +24,45 @@ class CleanReport:
     sources: dict[str, str] = field(default_factory=dict)
     """The URI of each source, by id."""
     warnings: list[str] = field(default_factory=list)
+    set_aside: list[str] = field(default_factory=list)
+    """What `vacuum` moved out of the table folders, and keeps for as long as retired files."""
 
 
-def remove(root: Location, names: Sequence[PathLike], dry_run: bool) -> CleanReport:
-    catalog = Catalog(root)
-    catalog.require()
+def remove(site: Site, names: Sequence[PathLike], dry_run: bool) -> CleanReport:
+    catalog, warnings = site.to_change().latest(), []
     if not dry_run and needs_sweep(catalog):  # first, since it may be this very removal that was cut off
-        vacuum(root, dry_run)
-    warnings = []
-    sources = {entry.source_id: entry.uri for entry in find_sources(catalog.snapshot, names)}
+        with Transaction(catalog, site.tables, "remove"):
+            pass
+    entries = find_sources(catalog.snapshot, names, by_copies=False)
+    sources = {entry.source_id: entry.uri for entry in entries}
     files = catalog.snapshot.files_of(sources)
     if not dry_run:
-        with Transaction(catalog) as transaction:
+        with Transaction(catalog, site.tables, "remove") as transaction:
             transaction.commit(lambda: Change(dropped=list(sources)))
         warnings = transaction.warnings
-    return CleanReport([file.path for file in files], sum(file.bytes for file in files), sources, warnings)
+    warnings += [
+        f"copies depended on {entry.name}, and their rows go too until one is ingested: "
+        + some_of(copy.uri for copy in entry.copies)
+        for entry in entries
+        if entry.copies
+    ]
+    size = sum(file.bytes for file in files)
+    return CleanReport([file.path for file in files], size, sources, warnings + [BEHIND] * catalog.is_behind)
 
 
-def vacuum(root: Location, dry_run: bool) -> CleanReport:
-    catalog = Catalog(root)
-    catalog.require()
+def vacuum(site: Site, keep_days: float | None, dry_run: bool) -> CleanReport:
+    catalog, warnings = site.to_change().latest(), []
     if dry_run or not catalog.exists:
-        found, warnings = leftovers(catalog), []
+        found = survey(catalog, site.tables)
+        is_behind = catalog.is_behind or bool(found.unlisted or found.displaced)
+        due = [] if is_behind else retention.due(catalog, keep_days)
     else:
-        with Transaction(catalog) as transaction:
+        with Transaction(catalog, site.tables, "vacuum", sweeps=False) as transaction:
             found = transaction.sweep()
-        warnings = transaction.warnings
-    return CleanReport(sorted(found), sum(found.values()), warnings=warnings)
+            due = transaction.expire(keep_days)
+        is_behind, warnings = catalog.is_behind, transaction.warnings
+    sizes = {paths.shelved(file.path, file.shelf): file.bytes for file in due}
+    sizes |= {path: found.sizes[path] for path in found.drafts if not is_behind}
+    warnings += [f"nothing is deleted, since {BEHIND}"] * is_behind
+    aside = sorted({*found.of_dead_runs, *found.unmoved} - {file.path for file in due})
+    return CleanReport(sorted(sizes), sum(sizes.values()), warnings=warnings, set_aside=aside)

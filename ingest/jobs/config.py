@@ -14,9 +14,11 @@ from ingest.common.storage import Location, PathLike, is_url
 from ingest.common.text import read_text
 from ingest.formats.base import ReadOptions
 from ingest.jobs.discovery import Input
+from ingest.jobs.ingest.rules import OnOverlap
 from ingest.lake.paths import Grain
 
 _BACKSLASHES = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
+_RULES = ("jobs", "scheduler", "strict", "bar_period", "on_overlap", "keep_days")
 Patterns = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 
 
@@ -31,6 +33,7 @@ class _Shared(BaseModel):
     open_time: dt.time | str | None = None
     price_unit: str | float | None = None
     codepage: str | None = None
+    prefix: str | None = None
     include: Patterns = []
     exclude: Patterns = []
     storage_options: dict[str, Any] | None = Field(default=None, repr=False)
@@ -46,6 +49,8 @@ class _File(_Shared):
     scheduler: str | None = None
     strict: bool = False
     bar_period: Grain | None = None
+    on_overlap: OnOverlap | None = None
+    keep_days: float | None = Field(None, ge=0)
     sources: list[
         Annotated[_Source, BeforeValidator(lambda v: {"path": v} if isinstance(v, str) else v)]
     ] = []
@@ -59,10 +64,8 @@ class Job:
     inputs: list[Input]
     defaults: Input
     """The options at the top of the file, for paths that it does not list."""
-    jobs: int | None
-    scheduler: str | None
-    strict: bool
-    bar_period: Grain | None
+    rules: dict[str, Any]
+    """Keyword arguments for `Lake.ingest`."""
 
     def input_for(self, path: str) -> Input:
         """With the options of the innermost source that holds the path, else those at the top."""
@@ -82,10 +85,7 @@ def load_job(path: PathLike) -> Job:
             lake=None if file.lake is None else _resolve(place, file.lake),
             inputs=[_input(_resolve(place, source.path), file, source) for source in file.sources],
             defaults=_input("", file, _Shared()),
-            jobs=file.jobs,
-            scheduler=file.scheduler,
-            strict=file.strict,
-            bar_period=file.bar_period,
+            rules={name: getattr(file, name) for name in _RULES},
         )
     except tomllib.TOMLDecodeError as error:
         advice = f"; {_BACKSLASHES}" if re.search(r"\\|hex value|Unicode scalar", str(error)) else ""

@@ -14,6 +14,7 @@ from ingest.common.errors import TicklakeError
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.formats import FORMATS
 from ingest.formats.base import Notice, ReadOptions, Source
+from ingest.formats.gzipped import plain_head
 from ingest.formats.inputs import Archive, Disk, InputFile
 
 HEAD_BYTES = 4096
@@ -151,7 +152,10 @@ class Discovery:
             else:
                 by_format[kind].append(file)
         for name, own in by_format.items():
-            yield from FORMATS[name].describe(own, self.item.options)
+            for found in FORMATS[name].describe(own, self.item.options):
+                if (prefix := self.item.options.prefix) and isinstance(found, Source):
+                    found = replace(found, settings=found.settings | {"prefix": prefix})
+                yield found
 
     def _archive(self, file: InputFile, relative: str) -> Found:
         try:
@@ -177,7 +181,8 @@ class Discovery:
             return Notice.of(
                 "failure" if expected or file.named or _is_zip(file) else "warning", str(file), error
             )
-        if recognised := next((known for known in FORMATS.values() if known.recognise(head)), None):
+        plain = plain_head(head)
+        if recognised := next((known for known in FORMATS.values() if known.recognise(plain)), None):
             return recognised.name
         if _is_zip(file) or (file.named and head.startswith(_ZIP_MAGIC)):
             if isinstance(file.tree, Archive):

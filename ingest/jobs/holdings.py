@@ -5,7 +5,7 @@ import pyarrow.compute as pc
 
 from ingest.common.scope import Scope
 from ingest.formats import TABLES
-from ingest.lake.series import feeding, public_views
+from ingest.lake.series import HIDDEN, public_views
 from ingest.query.session import Relation, Session
 
 
@@ -13,9 +13,26 @@ def holdings(session: Session, scope: Scope) -> Relation:
     """A row for each instrument, view and timeframe. Span and bytes are those of the files behind it."""
     parts = []
     for view in public_views(TABLES):
-        files = feeding(session.views.catalog.snapshot.files, TABLES, view, scope)
-        files = files.append_column("view_rows", pc.map_lookup(files["views"], view, "first"))
+        files = session.views.files(view, scope)
+        counts = pc.map_lookup(files["views"], view, "first")
+        if HIDDEN in files.column_names:
+            counts, files = _shown(session, view, files, counts), files.drop_columns(HIDDEN)
+        files = files.append_column("view_rows", counts)
         parts.append(files.append_column("view", pa.repeat(view, files.num_rows)))
     session.run([f"CREATE OR REPLACE VIEW catalog_files_by_view AS {session.lend(pa.concat_tables(parts))}"])
     session.define({"_holdings": scope})
     return session.select("FROM _holdings()")
+
+
+def _shown(session: Session, view: str, files: pa.Table, counts: pa.ChunkedArray) -> pa.Array:
+    """The catalog cannot say how many of a file's rows are hidden, so those of such files are counted."""
+    is_cut = pc.greater(pc.list_value_length(files[HIDDEN]), 0)
+    keys = ["source_id", "instrument", *["timeframe"] * (view == "bars")]
+    session.run(session.views.helpers(view))
+    select = session.views.select_from(view, files.filter(is_cut), Scope())
+    left = {
+        tuple(key): rows
+        for *key, rows in session.rows(f"SELECT {', '.join(keys)}, count(*) FROM ({select}) GROUP BY ALL")
+    }
+    each = zip(is_cut.to_pylist(), counts.to_pylist(), *files.select(keys).to_pydict().values(), strict=True)
+    return pa.array([left.pop(tuple(key), 0) if cut else rows for cut, rows, *key in each], pa.int64())

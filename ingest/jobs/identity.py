@@ -1,26 +1,28 @@
-"""The hashes that say whether two sources are the same. docs/lake.md defines them."""
+"""What says whether two sources are the same. docs/lake.md defines the fields."""
 
 import json
+from collections.abc import Container
 from functools import lru_cache
-from typing import Any, BinaryIO
+from itertools import count
+from typing import BinaryIO
 
+import numpy as np
 import xxhash
 
 from ingest.formats import FORMATS
 from ingest.formats.base import Source
 from ingest.formats.inputs import InputFile, read_at
-from ingest.lake.entries import FileEntry
+from ingest.lake.entries import SourceEntry
 
 _BLOCK = 1 << 20
+_HOLE_WORDS = 16
 _canonical = json.JSONEncoder(sort_keys=True).encode
 
 
-def _hash(*parts: Any) -> str:
-    return xxhash.xxh3_128_hexdigest(_canonical(parts).encode())
-
-
-def source_id(uri: str, key: str) -> str:
-    return xxhash.xxh3_64_hexdigest(f"{uri}\0{key}".encode())
+def source_id(uri: str, key: str, taken: Container[str] = ()) -> str:
+    """From where a source is first found. One that has moved away may still have that place's id."""
+    names = (f"{uri}\0{key}" + "\0" * attempt for attempt in count())
+    return next(own for name in names if (own := xxhash.xxh3_64_hexdigest(name.encode())) not in taken)
 
 
 def file_stamp(file: InputFile) -> str:
@@ -36,26 +38,28 @@ def stamp(source: Source) -> str | None:
 @lru_cache(maxsize=16)
 def _reading(*parts: object) -> str:
     """Thousands of files are mostly read in one way."""
-    return _hash(*parts)
+    return xxhash.xxh3_128_hexdigest(_canonical(parts).encode())
 
 
-def fingerprint(source: Source, digest: str) -> str:
-    return _hash(source.format, FORMATS[source.format].revision, source.settings, digest)
+def content(entry: SourceEntry) -> tuple[object, ...]:
+    """Equal for the same events, whatever the packing and options. A session's date is not in its bytes."""
+    return entry.format, entry.key, entry.plain_digest, json.loads(entry.settings).get("date")
 
 
-def content(source: Source, digest: str, files: list[FileEntry]) -> str:
-    """Equal for copies: the same bytes, read as the same instruments and times."""
-    spans = {_canonical([f.instrument, f.timeframe, f.first_ns, f.last_ns]) for f in files}
-    return _hash(source.format, digest, sorted(spans) or source.settings)
+def is_read_alike(one: SourceEntry, other: SourceEntry) -> bool:
+    return (one.revision, one.settings) == (other.revision, other.settings)
 
 
 class HashedStream:
     """Hashes a file as a reader goes through it, so that it is not read a second time for that."""
 
-    def __init__(self, stream: BinaryIO, size: int) -> None:
-        self._stream, self._size = stream, size
+    def __init__(self, stream: BinaryIO, size: int, holes_from: int | None = None) -> None:
+        """From the offset `holes_from` on, it also looks for a run of zeros."""
+        self._stream, self._size, self._holes_from = stream, size, holes_from
         self._hash = xxhash.xxh3_128()
         self._position = self._hashed = 0
+        self.hole: int | None = None
+        """An offset inside the first run."""
 
     def seek(self, offset: int) -> None:
         self._position = offset
@@ -69,16 +73,31 @@ class HashedStream:
         data = read_at(self._stream, start, min(size, self._size - start))
         self._position = start + len(data)
         if self._position > self._hashed:
-            self._hash.update(memoryview(data)[self._hashed - start :])
-            self._hashed = self._position
+            self._take(memoryview(data)[self._hashed - start :])
         return data
 
     def _catch_up(self, end: int) -> None:
         while self._hashed < end:
-            size = min(_BLOCK, end - self._hashed)
-            self._hash.update(read_at(self._stream, self._hashed, size))
-            self._hashed += size
+            self._take(memoryview(read_at(self._stream, self._hashed, min(_BLOCK, end - self._hashed))))
+
+    def _take(self, data: memoryview) -> None:
+        self._hash.update(data)
+        if self._holes_from is not None and self.hole is None:
+            skip = max(self._holes_from - self._hashed, 0)
+            if (found := _zeros_in(data[skip:])) is not None:
+                self.hole = self._hashed + skip + found
+        self._hashed += len(data)
 
     def digest(self) -> str:
         self._catch_up(self._size)
         return self._hash.hexdigest()
+
+
+def _zeros_in(data: memoryview) -> int | None:
+    """Looks at one word in 16, and closer only between two that are zero. It finds any run of 264 bytes."""
+    words = np.frombuffer(data, np.uint64, len(data) // 8)
+    is_zero = words[::_HOLE_WORDS] == 0
+    starts = _HOLE_WORDS * np.flatnonzero(is_zero[:-1] & is_zero[1:])
+    for step in range(1, _HOLE_WORDS if len(starts) else 0):
+        starts = starts[words[starts + step] == 0]
+    return 8 * int(starts[0]) if len(starts) else None

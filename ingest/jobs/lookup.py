@@ -1,37 +1,65 @@
 """Find the sources that a user means."""
 
+import os
 from collections.abc import Iterable
+from contextlib import suppress
 
-from ingest.common.errors import LakeError, some_of
+from ingest.common.errors import LakeError, TicklakeError, some_of
 from ingest.common.storage import Location, PathLike, is_url, redact
-from ingest.lake.entries import COPY, SourceEntry
+from ingest.lake.entries import SourceEntry
 from ingest.lake.snapshot import Snapshot
 
 MIN_PREFIX = 4
 
 
-def find_sources(snapshot: Snapshot, names: Iterable[PathLike]) -> list[SourceEntry]:
+def find_sources(snapshot: Snapshot, names: Iterable[PathLike], by_copies: bool = True) -> list[SourceEntry]:
     """Each name is a source's id, the start of one, or the file, folder or archive that it came from."""
-    known = snapshot.sources.select(["source_id", "uri"]).to_pydict()
+    known = (
+        snapshot.sources.select(["source_id", "uri", "key", "arrived_ns"]).sort_by("arrived_ns").to_pylist()
+    )
     ids: list[str] = []
     for name in map(str, names):
-        found = [own for own in known["source_id"] if len(name) >= MIN_PREFIX and own.startswith(name)]
+        found = [
+            row["source_id"] for row in known if len(name) >= MIN_PREFIX and row["source_id"].startswith(name)
+        ]
         if len(found) > 1:
             raise LakeError(f"{name!r} starts several source ids: {some_of(found)}")
         if not found and name:
-            uris = (
-                {redact(name)}
-                if is_url(name) and not name.startswith("file:")
-                else {name, Location.of(name).uri}
-            )
+            uris = _spellings(name)
             inside = tuple(uri.rstrip("/") + ending for uri in uris for ending in ("/", "!/"))
-            found = [
-                own for own, uri in zip(*known.values(), strict=True) if uri in uris or uri.startswith(inside)
+            # A rolling window leaves several sources at one place, and the file there is the newest's.
+            found = [*{row["key"]: row["source_id"] for row in known if row["uri"] in uris}.values()]
+            found += [row["source_id"] for row in known if row["uri"].startswith(inside)]
+            copied = [
+                entry
+                for entry in ([] if found and not by_copies else snapshot.with_copies())
+                for copy in entry.copies
+                if (copy.uri in uris or copy.uri.startswith(inside))
+                and copy.plain_digest == entry.plain_digest
             ]
+            if copied and not by_copies:
+                raise LakeError(f"{redact(name)!r} is only a copy of {copied[0].name}. Name that, or its id.")
+            found += [entry.source_id for entry in copied]
         if not found:
             raise LakeError(
                 f"the lake has no source {redact(name)!r}. List them with: "
                 'ticklake sql "SELECT source_id, uri FROM sources"'
             )
         ids += found
-    return [entry for entry in snapshot.entries("source_id", ids) if entry.status != COPY]
+    return snapshot.entries("source_id", ids)
+
+
+def _spellings(name: str) -> set[str]:
+    if is_url(name) and not name.startswith("file:"):
+        with suppress(ValueError):
+            return {redact(name), Location.plain_uri(name)}
+        return {redact(name)}
+    with suppress(TicklakeError):
+        place = Location.of(name)
+        return {
+            name,
+            place.uri,
+            place.as_first_spelled(place.uri),
+            Location.of(os.path.realpath(place.path)).uri,
+        }
+    return {name}

@@ -1,7 +1,7 @@
 """Native files with no lake: open one, or write one from Arrow data or a data frame."""
 
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -17,13 +17,17 @@ from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.common.tables import BOOK, UTC_NS, Chunk
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Json, Reading, ReadOptions, Source, Wanted
+from ingest.formats.reading import read
 from ingest.jobs import identity
 from ingest.jobs.discovery import Discovery, Input
 from ingest.jobs.export.job import write
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
+from ingest.jobs.sites import no_site
+from ingest.lake.datafile import DataFile
 from ingest.lake.entries import FileEntry, to_table
-from ingest.lake.series import feeding, public_views
-from ingest.lake.writer import PartitionedWriter
+from ingest.lake.protection import protect_lakes
+from ingest.lake.series import HIDDEN, Series, public_views
+from ingest.lake.writer import PartitionedWriter, partitioned
 
 if TYPE_CHECKING:
     from ingest.query.result import Result
@@ -62,8 +66,8 @@ class NativeFile:
 
     def _readings(self, wanted: Wanted) -> Iterator[tuple[Source, Reading]]:
         for source in self._sources:
-            with source.file.open() as stream:
-                yield source, self._codec.read(source, stream, wanted)
+            with source.file.open() as stream, read(source, stream, wanted) as reading:
+                yield source, reading
 
     def _chunks(self, wanted: Wanted) -> Generator[tuple[Source, Chunk], None, None]:
         for source, reading in self._readings(wanted):
@@ -77,6 +81,7 @@ class NativeFile:
         readings = []
         for source, reading in self._readings(Wanted()):
             with PartitionedWriter(None, TABLES, "", "") as writer:
+                writer.may_scatter = True
                 for chunk in reading.chunks:
                     writer.add(chunk)
                 files += writer.finish()
@@ -86,7 +91,7 @@ class NativeFile:
         for file in recorded:
             rows[file.table] += file.rows
         for view in public_views(TABLES):
-            fed = feeding(to_table(FileEntry, files), TABLES, view, Scope())
+            fed = Series(to_table(FileEntry, files), TABLES).feeding(view, Scope())
             if fed.num_rows:
                 views[view] = sum(dict(counts)[view] for counts in fed["views"].to_pylist())
         return FileInfo(
@@ -132,7 +137,7 @@ class NativeFile:
         view = view or self._first_view(scope)
         if view not in market_views():
             raise UsageError(f"there is no view named {view!r}.{did_you_mean(view, market_views())}")
-        session = Session(Location.of("."), TABLES)
+        session = Session(no_site())
         held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
         ids: dict[str, None] = {}
         count = 0
@@ -146,7 +151,7 @@ class NativeFile:
                     count += found
             if limit is not None and count >= limit:
                 break
-        tables = _without_stand_ins(
+        tables = _as_in_a_lake(
             {name: pa.Table.from_batches(rows) for name, rows in held.items() if rows}, view
         )
         scans = {name: scan_stream(TABLES[name], f"({session.lend(rows)})") for name, rows in tables.items()}
@@ -181,21 +186,29 @@ def _within(batch: pa.RecordBatch, scope: Scope) -> pa.RecordBatch:
     return batch.filter(pa.array(keep))
 
 
-def _without_stand_ins(tables: dict[str, pa.Table], view: str) -> dict[str, pa.Table]:
-    """As in the lake: an order log's trades and quotes count only on days with no record of their own."""
-    import pyarrow.compute as pc
-
-    def days(rows: pa.Table) -> pa.ChunkedArray:
-        return pc.binary_join_element_wise(
-            *(rows[name].cast(pa.string()) for name in ("instrument", "date")), "/"
-        )
-
-    for name in [name for name in tables if view in TABLES[name].stands_in]:
-        for recorded in [rows for other, rows in tables.items() if view not in TABLES[other].stands_in]:
-            tables[name] = tables[name].filter(
-                pc.invert(pc.is_in(days(tables[name]), days(recorded).unique()))
-            )
-    return tables
+def _as_in_a_lake(tables: dict[str, pa.Table], view: str) -> dict[str, pa.Table]:
+    """Leave out the rows of an order log that a lake would hide behind recorded ones."""
+    if len(tables) < 2 or not any(view in TABLES[name].stands_in for name in tables):
+        return tables
+    parts: dict[str, tuple[DataFile, list[pa.RecordBatch]]] = {}
+    for name, rows in tables.items():
+        for batch in rows.to_batches():
+            source_id = batch["source_id"][0].as_py()
+            for partition, part in partitioned(TABLES[name], batch, None):
+                key = f"{source_id}/{partition.folder}"
+                parts.setdefault(key, (DataFile(None, key, TABLES[name], partition, source_id), []))[
+                    1
+                ].append(part)
+                parts[key][0].measure([part])
+    files = [file.entry for file, _ in parts.values()]
+    kept = defaultdict(list)
+    for file in Series(to_table(FileEntry, files), TABLES).feeding(view, Scope()).to_pylist():
+        for batch in parts[file["path"]][1]:
+            times, shows = to_numpy(batch["ts"].cast(UTC_NS)), np.ones(len(batch), bool)
+            for hidden in file.get(HIDDEN) or ():
+                shows &= (times < hidden["first_ns"]) | (times > hidden["last_ns"])
+            kept[file["table"]].append(batch.filter(pa.array(shows)))
+    return {name: pa.Table.from_batches(batches) for name, batches in kept.items()}
 
 
 def open_file(
@@ -235,4 +248,5 @@ def write_file(
     request = Request(
         out=out, format=format, view=view, data=data, options=options or WriteOptions(), force=force
     )
-    return write(Location.of("."), request)
+    protect_lakes(no_site(), out)
+    return write(no_site(), request)

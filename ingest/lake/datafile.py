@@ -1,7 +1,8 @@
 """One Parquet file of the lake: writing it, with its catalog entry, and reading it back."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, BinaryIO, NamedTuple
@@ -14,7 +15,10 @@ from ingest.common.arrays import to_numpy
 from ingest.common.errors import LakeError, StorageError
 from ingest.common.storage import Location
 from ingest.common.tables import DICTIONARY, StoredTable
+from ingest.common.threads import cores
 from ingest.lake.entries import FileEntry
+from ingest.lake.label import Label
+from ingest.lake.log import FORMAT_VERSION
 
 _NS_PER_UNIT = {"ms": 10**6, "us": 10**3, "ns": 1}
 
@@ -77,6 +81,7 @@ class DataFile:
             "source_id": source_id,
             "rows": 0,
             "views": {},
+            "format_version": FORMAT_VERSION,
             **{name: getattr(where, name) for name in ("table", "instrument", "timeframe", "basis")},
         }
         self._spans = {"ns": "ts", "day": "date", "seq": "seq"}
@@ -125,9 +130,11 @@ class DataFile:
             fields[f"first_{name}"] = min(first, fields.get(f"first_{name}", first))
             fields[f"last_{name}"] = max(last, fields.get(f"last_{name}", last))
 
-    def close(self) -> None:
+    def close(self, label: Label | None) -> None:
         if self._place and self._sink.file:
             with self._place.guard():
+                if label:
+                    self._writer.add_key_value_metadata(label.encode())
                 self._writer.close()
                 self._buffer.close()
             self._place.finish(self._sink.file)
@@ -141,21 +148,59 @@ class DataFile:
                 part.close()
 
 
+class DamagedFileError(LakeError):
+    def __init__(self, place: Location, cause: str) -> None:
+        super().__init__(f"{place} is damaged: {cause}. Run `ticklake check`.")
+
+
 @contextmanager
-def opened(root: Location, entry: FileEntry) -> Iterator[pq.ParquetFile]:
+def opened(root: Location, path: str) -> Iterator[pq.ParquetFile]:
+    """A damaged footer makes PyArrow raise almost anything, there and in whatever uses the rows."""
+    place = root / path
     try:
-        with (root / entry.path).open() as stream:
+        with place.open() as stream:
             yield pq.ParquetFile(stream, page_checksum_verification=True)
     except FileNotFoundError:
-        raise gone(entry.path) from None
-    except (OSError, pa.ArrowException, StorageError) as error:
-        raise LakeError(
-            f"{root / entry.path} cannot be read: {root.cause(error)}. Run `ticklake check`."
-        ) from error
+        raise gone(path) from None
+    except (OSError, pa.ArrowException, LookupError, ValueError, TypeError, OverflowError) as error:
+        if getattr(error, "errno", None):
+            raise StorageError(f"{place}: {place.cause(error)}") from error
+        raise DamagedFileError(place, place.cause(error)) from error
+
+
+def checksum(place: Location) -> str:
+    digest = xxhash.xxh3_64()
+    with place.guard(), place.open() as stream:
+        while block := stream.read(1 << 20):
+            digest.update(block)
+    return digest.hexdigest()
+
+
+def faults(root: Location, files: Sequence[tuple[str, str]]) -> dict[str, str]:
+    """Which of some (path, checksum) pairs are "missing" or "damaged"."""
+
+    def fault(file: tuple[str, str]) -> str | None:
+        try:
+            return None if checksum(root / file[0]) == file[1] else "damaged"
+        except FileNotFoundError:
+            return "missing"
+
+    with ThreadPoolExecutor(cores() if root.is_local else 16) as pool:
+        found = zip(files, (map if len(files) < 2 else pool.map)(fault, files), strict=True)
+        return {path: kind for (path, _), kind in found if kind}
+
+
+def verify(root: Location, files: Sequence[tuple[str, str]]) -> None:
+    for path, kind in faults(root, files).items():
+        raise gone(path) if kind == "missing" else DamagedFileError(root / path, "it fails its checksum")
+
+
+def checksums(files: Sequence[FileEntry]) -> list[tuple[str, str]]:
+    return [(file.path, file.checksum) for file in files]
 
 
 def gone(path: str) -> LakeError:
     return LakeError(
-        f"{path} is gone. If its source was replaced or removed just now, try again; "
-        "if not, run `ticklake check`."
+        f"{path} is gone. If its source was replaced or removed just now, try again; if not, "
+        "`ticklake check` says more, and `ticklake repair` makes the other files readable."
     )

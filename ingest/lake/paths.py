@@ -16,6 +16,10 @@ CATALOG = "_catalog"
 SETTINGS = f"{CATALOG}/lake.json"
 LOG = f"{CATALOG}/log"
 WRITERS = f"{CATALOG}/writers"
+# Beside the catalog, not in it, so that putting an older catalog back takes none of this away.
+HISTORY = "_history"
+HEAD = f"{HISTORY}/head"
+TAGGED = f"{HISTORY}/tagged"
 
 Grain = Literal["day", "month", "year", "decade"]
 GRAINS: tuple[Grain, ...] = get_args(Grain)
@@ -24,9 +28,9 @@ MAX_VALUE_LENGTH = 100
 
 DATA_FILE = re.compile(
     r"\w+/(?:date|timeframe=[^/]+/period)=[^/]+/instrument=[^/]+/"
-    r"[0-9a-f]{16}-(?P<run>[0-9a-f]{12})-[0-9a-f]{6}-\d+\.parquet"
+    r"(?P<edition>(?P<source>[0-9a-f]{16})-(?P<run>[0-9a-f]{12})-[0-9a-f]{6})-(?P<number>\d+)\.parquet"
 )
-DRAFT = re.compile(rf"{CATALOG}/(?:.*/)?\.ticklake-[0-9a-f]{{16}}\.tmp")
+DRAFT = re.compile(rf"(?:{CATALOG}|{HISTORY})/(?:.*/)?\.ticklake-[0-9a-f]{{16}}\.tmp")
 # Lower-case letters are escaped too, or `abc` and `ABC` would share a folder on Windows and macOS.
 _ESCAPED = re.compile(rb"[^A-Z0-9_.-]|\.\Z|^N(?=ULL\Z)")
 
@@ -37,6 +41,27 @@ def commit(number: int) -> str:
 
 def checkpoint(number: int) -> str:
     return f"{LOG}/{number:012}.checkpoint"
+
+
+def tagged(version: int) -> str:
+    return f"{TAGGED}/{version:012}.checkpoint"
+
+
+def shelved(path: str, shelf: str) -> str:
+    """Where a data file is kept once it is not live: out of the table folders, and not named as Parquet."""
+    return f"{HISTORY}/{path.removesuffix('.parquet')}.{shelf}"
+
+
+def unshelved(path: str) -> tuple[str, str]:
+    """The reverse. A live file's path stays as it is."""
+    stem, _, shelf = path.removeprefix(f"{HISTORY}/").rpartition(".")
+    return f"{stem}.parquet", shelf
+
+
+def name_part(path: str, part: Literal["edition", "source", "run", "number"]) -> str:
+    named = DATA_FILE.fullmatch(path)
+    assert named, path
+    return named[part]
 
 
 def numbered(names: list[str], kind: Literal["commit", "checkpoint"]) -> list[int]:
@@ -89,10 +114,14 @@ def folder(table: str, instrument: str | None, first_day: int, timeframe: str | 
     return f"{table}/timeframe={spelled}/period={period}/instrument={partition_value(instrument)}"
 
 
-def source_version(source_id: str, run: str) -> str:
+def new_edition(source_id: str, run: str) -> str:
     """Unique to one attempt, since a cluster may start a source again while the first attempt still runs."""
     return f"{source_id}-{run}-{secrets.token_hex(3)}"
 
 
-def data_file(version: str, number: int) -> str:
-    return f"{version}-{number}.parquet"
+def data_file(folder: str, edition: str, number: int | str) -> str:
+    return f"{folder}/{edition}-{number}.parquet"
+
+
+def in_edition(path: str, edition: str) -> str:
+    return data_file(path.rpartition("/")[0], edition, name_part(path, "number"))

@@ -7,10 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import reordered, to_numpy
-from ingest.common.errors import LakeError
 from ingest.common.storage import Location
 from ingest.common.tables import Chunk
-from ingest.lake.datafile import opened
+from ingest.lake.datafile import checksums, opened, verify
 from ingest.lake.entries import FileEntry
 
 WINDOW = 1 << 17  # values of seq in one chunk
@@ -38,11 +37,9 @@ class _Cursor:
                 yield rows.slice(0, count)
 
     def _read_group(self) -> pa.RecordBatch:
-        with opened(self.root, self.entry) as file:
-            if file.metadata.num_rows != self.entry.rows:
-                raise LakeError(
-                    f"{self.entry.path} does not have the rows that were written. Run `ticklake check`."
-                )
+        if not self._group:
+            verify(self.root, checksums([self.entry]))
+        with opened(self.root, self.entry.path) as file:
             rows = file.read_row_group(self._group)
         self._group += 1
         return rows.combine_chunks().to_batches()[0]
@@ -62,6 +59,16 @@ def read_source(root: Location, files: list[FileEntry]) -> Iterator[Chunk]:
         active = [cursor for cursor in active if cursor.next_seq is not None]
         if chunk := {table: _merge(batches) for table, batches in pieces.items() if batches}:
             yield chunk
+
+
+def begins_with(root: Location, files: list[FileEntry], start: list[FileEntry]) -> bool:
+    """Whether one source's rows are another's, and then perhaps more."""
+    longer = read_source(root, files)
+    for chunk in read_source(root, start):
+        other = next(longer, {})
+        if not all(name in other and other[name][: len(rows)].equals(rows) for name, rows in chunk.items()):
+            return False
+    return True
 
 
 def _merge(batches: list[pa.RecordBatch]) -> pa.RecordBatch:

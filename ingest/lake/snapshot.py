@@ -1,13 +1,17 @@
 """The lake's contents at one commit: a checkpoint, and the changes since."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property
 
 import pyarrow as pa
 
 from ingest.common.scope import Scope
-from ingest.lake.entries import COPY, FileEntry, SourceEntry, file_entries, to_table
+from ingest.lake.entries import FileEntry, SourceEntry, file_entries, source_entry, to_table
 from ingest.lake.log import Change, Checkpoint
+
+OLD_COPY = "copy"
+"""The status with which format version 1 kept each copy as an entry of its own."""
 
 
 class Snapshot:
@@ -17,48 +21,106 @@ class Snapshot:
         self._files: dict[str, list[FileEntry]] = {}
 
     def apply(self, change: Change) -> None:
-        self._sources |= dict.fromkeys(change.dropped) | {entry.source_id: entry for entry in change.sources}
+        self._sources |= dict.fromkeys(change.dropped)
+        self._sources |= {entry.source_id: entry for entry in (*change.amended, *change.sources)}
         for source_id in (*change.dropped, *(entry.source_id for entry in change.sources)):
             self._files[source_id] = []
         for file in change.files:
             self._files[file.source_id].append(file)
-        for table in ("paths", "files"):
+        for table in ("recorded", "sources", "files", "_ranks"):
             vars(self).pop(table, None)
 
     @cached_property
-    def paths(self) -> pa.Table:
-        """Every remembered input: the sources, and the copies of them."""
+    def recorded(self) -> pa.Table:
+        """The sources, and any copies that are still recorded in the old way."""
         recent = to_table(SourceEntry, filter(None, self._sources.values()))
-        return self._over(self._base.sources, recent) if self._base else recent
+        return _over(self._base.sources, self._sources, recent) if self._base else recent
 
-    @property
+    @cached_property
     def sources(self) -> pa.Table:
-        return self.paths.filter(~_is_in("status", [COPY]))
+        return rows_without(self.recorded, "status", [OLD_COPY])
 
     @cached_property
     def files(self) -> pa.Table:
         recent = to_table(FileEntry, (file for files in self._files.values() for file in files))
-        return self._over(self._base.files, recent) if self._base else recent
+        return _over(self._base.files, self._files, recent) if self._base else recent
 
-    def _over(self, base: pa.Table, recent: pa.Table) -> pa.Table:
-        if not self._sources:
-            return base
-        return pa.concat_tables([base.filter(~_is_in("source_id", self._sources)), recent])
+    def with_paths(self, paths: pa.Array) -> "Snapshot":
+        """The same, with its files elsewhere."""
+        base = Checkpoint(0, [])
+        base.sources, base.files = self.recorded, self.files.set_column(0, "path", paths)
+        return Snapshot(base)
 
     def entries(self, column: str, values: Collection[str]) -> list[SourceEntry]:
-        """The sources and copies with one of these values in a column."""
+        """The sources with one of these values in a column."""
         wanted = set(values)
         found = [entry for entry in self._sources.values() if entry and getattr(entry, column) in wanted]
         if self._base and wanted:
             older = rows_with(self._base.sources, column, wanted).to_pylist()
-            found += [SourceEntry(**row) for row in older if row["source_id"] not in self._sources]
-        return found
+            found += [source_entry(row) for row in older if row["source_id"] not in self._sources]
+        return [entry for entry in found if entry.status != OLD_COPY]
+
+    def with_copies(self) -> list[SourceEntry]:
+        import pyarrow.compute as pc
+
+        has_some = pc.greater(pc.list_value_length(self.sources["copies"]), 0)
+        return list(map(source_entry, self.sources.filter(has_some).to_pylist()))
+
+    def old_copies(self) -> Change:
+        """The change that turns copies recorded in the old way into places of their sources."""
+        copies = list(map(source_entry, rows_with(self.recorded, "status", [OLD_COPY]).to_pylist()))
+        originals = {
+            _as_read(entry): entry for entry in self.entries("digest", {copy.digest for copy in copies})
+        }
+        amended = {}
+        for copy in copies:
+            if entry := originals.get(_as_read(copy)):
+                amended[entry.source_id] = replace(entry, copies=[*entry.copies, copy.home])
+                originals[_as_read(copy)] = amended[entry.source_id]
+        return Change(amended=list(amended.values()), dropped=[copy.source_id for copy in copies])
+
+    def ranks(self) -> dict[str, tuple[int, bool]]:
+        """By id, each source's place by age, and whether it hides older ones. Empty if none does."""
+        return self._ranks
+
+    @cached_property
+    def _ranks(self) -> dict[str, tuple[int, bool]]:
+        if not self.sources["hides"].to_numpy().any():
+            return {}
+        # Of those that arrived together, the one that reaches furthest, and then the one modified last.
+        names = ("arrived_ns", "ingested_ns", "last_ns", "stamp", "uri", "source_id", "hides")
+        keys = sorted(
+            (arrived or ingested, last or 0, (stamp or "").partition("/")[2], *rest)
+            for arrived, ingested, last, stamp, *rest in zip(
+                *self.sources.select(names).to_pydict().values(), strict=True
+            )
+        )
+        return {key[-2]: (rank, key[-1]) for rank, key in enumerate(keys)}
+
+    def by_id(self, ids: Collection[str] | None = None) -> dict[str, SourceEntry]:
+        """Some sources, or all."""
+        ids = self.sources["source_id"].to_pylist() if ids is None else ids
+        return {entry.source_id: entry for entry in self.entries("source_id", ids)}
 
     def files_of(self, ids: Collection[str]) -> list[FileEntry]:
         found = [file for source_id in ids for file in self._files.get(source_id, ())]
         if self._base and (older := [source_id for source_id in ids if source_id not in self._files]):
             found += file_entries(rows_with(self._base.files, "source_id", older))
         return found
+
+    def files_by_source(self, ids: Collection[str]) -> dict[str, list[FileEntry]]:
+        found: dict[str, list[FileEntry]] = {source_id: [] for source_id in ids}
+        for file in self.files_of(found):
+            found[file.source_id].append(file)
+        return found
+
+
+def _as_read(entry: SourceEntry) -> tuple[object, ...]:
+    return entry.digest, entry.key, entry.first_ns, *entry.instruments
+
+
+def _over(base: pa.Table, changed: Collection[str], recent: pa.Table) -> pa.Table:
+    return pa.concat_tables([rows_without(base, "source_id", changed), recent]) if changed else base
 
 
 def _is_in(column: str, values: Collection[str | None]) -> "pa.compute.Expression":
@@ -69,6 +131,10 @@ def _is_in(column: str, values: Collection[str | None]) -> "pa.compute.Expressio
 
 def rows_with(table: pa.Table, column: str, values: Collection[str | None]) -> pa.Table:
     return table.filter(_is_in(column, values))
+
+
+def rows_without(table: pa.Table, column: str, values: Collection[str | None]) -> pa.Table:
+    return table.filter(~_is_in(column, values))
 
 
 def within(files: pa.Table, scope: Scope) -> pa.Table:

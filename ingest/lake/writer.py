@@ -10,16 +10,22 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import split_by, to_numpy
+from ingest.common.errors import FormatError
 from ingest.common.storage import Location
 from ingest.common.tables import Chunk, StoredTable
 from ingest.common.threads import Lanes
 from ingest.lake import paths
+from ingest.lake.coverage import Coverage
 from ingest.lake.datafile import DataFile, Partition
-from ingest.lake.entries import FileEntry
+from ingest.lake.entries import FileEntry, SourceEntry
+from ingest.lake.label import Label
 
 FLUSH_BYTES = 16 << 20
 MAX_OPEN_FILES = 16
 MIN_SPILLED_GROUP = 4096
+# A source may make this many files beyond one for each series, and more only if they are not nearly empty.
+MAX_SPARSE_FILES = 5000
+SPARSE_ROWS = 10
 _KEYS = ("instrument", "timeframe", "basis")
 
 
@@ -41,7 +47,14 @@ class PartitionedWriter:
         threads: int = 0,
     ) -> None:
         self._root, self._tables, self._source_id, self._bar_period = root, tables, source_id, bar_period
-        self._version = paths.source_version(source_id, run)
+        self.source: SourceEntry | None = None
+        """What is known of the source so far, for the labels of its files."""
+        self.coverage: Coverage | None = None
+        self.may_scatter = False
+        self._edition = paths.new_edition(source_id, run)
+        self._partitions: set[Partition] = set()
+        self._series: set[tuple[str | None, ...]] = set()
+        self._rows = 0
         self._pending: dict[Partition, list[pa.RecordBatch]] = defaultdict(list)
         self._pending_bytes = 0
         self._files: list[DataFile] = []
@@ -68,16 +81,36 @@ class PartitionedWriter:
     def add(self, chunk: Chunk) -> None:
         for name, batch in chunk.items():
             if batch.num_rows:
-                for partition, rows in self._split(self._tables[name], batch):
+                self._rows += batch.num_rows
+                for partition, rows in partitioned(self._tables[name], batch, self._bar_period):
                     self._pending[partition].append(rows)
+                    if partition not in self._partitions:
+                        self._admit(partition)
+                    if self.coverage:
+                        self.coverage.add(partition, rows)
                 self._pending_bytes += batch.get_total_buffer_size()
         if self._pending_bytes >= FLUSH_BYTES:
             self._flush()
 
+    def _admit(self, partition: Partition) -> None:
+        self._partitions.add(partition)
+        self._series.add(partition[2:])
+        files = len(self._partitions) - len(self._series)
+        is_asked_for = self.may_scatter or (partition.timeframe and self._bar_period)
+        if files > MAX_SPARSE_FILES and self._rows < SPARSE_ROWS * files and not is_asked_for:
+            coarser = ", or use a new lake with a longer --bar-period" * bool(partition.timeframe)
+            raise FormatError(
+                f"its rows would scatter into over {MAX_SPARSE_FILES:,} files of under "
+                f"{SPARSE_ROWS} rows, which "
+                "is the limit. Check its times with `ticklake inspect`. If they are right, pass "
+                f"--force{coarser}."
+            )
+
     def finish(self, between_files: Callable[[], None] = lambda: None) -> list[FileEntry]:
         """`between_files` may raise, to stop."""
         rest = self._open.keys() | self._pending.keys() | self._spilled.keys()
-        for partition in sorted(rest, key=lambda p: (p not in self._open, p[:2])):
+        files = len(self._files) + len(rest - self._open.keys())
+        for place, partition in enumerate(sorted(rest, key=lambda p: (p not in self._open, p[:2]))):
             between_files()
             group: list[pa.RecordBatch] = []
             for batches in self._unspill(partition):
@@ -88,22 +121,10 @@ class PartitionedWriter:
                     group = []
             if group := group + self._pending.pop(partition, []):
                 self._write(partition, group)
-            self._close(partition)
+            self._close(partition, files, place)
             self._lanes.wait(MAX_OPEN_FILES)
         self._lanes.wait()
         return [file.entry for file in self._files]
-
-    def _split(self, table: StoredTable, batch: pa.RecordBatch) -> Iterator[tuple[Partition, pa.RecordBatch]]:
-        names = [name for name in _KEYS[: 3 if table.is_bars else 1] if name in table.names]
-        for series in _by_labels(batch, names):
-            instrument, timeframe, basis = (*(series.column(name)[0].as_py() for name in names), None, None)[
-                :3
-            ]
-            basis = (basis or "trade") if table.is_bars else None
-            grain = paths.grain_of(timeframe, self._bar_period) if timeframe else "day"
-            for first_day, part in _by_period(series, grain):
-                folder = paths.folder(table.name, instrument, first_day, timeframe, grain)
-                yield Partition(first_day, folder, table.name, instrument, timeframe, basis), part
 
     def _flush(self) -> None:
         self._lanes.wait()
@@ -123,16 +144,17 @@ class PartitionedWriter:
 
     def _write(self, partition: Partition, batches: list[pa.RecordBatch]) -> None:
         if (file := self._open.get(partition)) is None:
-            path = f"{partition.folder}/{paths.data_file(self._version, len(self._files))}"
+            path = paths.data_file(partition.folder, self._edition, len(self._files))
             file = DataFile(self._root, path, self._tables[partition.table], partition, self._source_id)
             self._open[partition] = file
             self._files.append(file)
         self._lanes.run(file, partial(file.write, batches))
         file.measure(batches)
 
-    def _close(self, partition: Partition) -> None:
+    def _close(self, partition: Partition, files: int | None = None, place: int = 0) -> None:
         file = self._open.pop(partition)
-        self._lanes.run(file, file.close)
+        label = Label.of(partition.instrument, self.source, files, place) if self.source else None
+        self._lanes.run(file, partial(file.close, label))
         self._closed.add(partition)
 
     def _to_spill(self, partition: Partition, batches: list[pa.RecordBatch]) -> None:
@@ -149,6 +171,19 @@ class PartitionedWriter:
             assert self._spill is not None
             self._spill.seek(offset)
             yield list(pa.ipc.open_stream(self._spill.read(size)))
+
+
+def partitioned(
+    table: StoredTable, batch: pa.RecordBatch, bar_period: paths.Grain | None
+) -> Iterator[tuple[Partition, pa.RecordBatch]]:
+    names = [name for name in _KEYS[: 3 if table.is_bars else 1] if name in table.names]
+    for series in _by_labels(batch, names):
+        instrument, timeframe, basis = (*(series.column(name)[0].as_py() for name in names), None, None)[:3]
+        basis = (basis or "trade") if table.is_bars else None
+        grain = paths.grain_of(timeframe, bar_period) if timeframe else "day"
+        for first_day, part in _by_period(series, grain):
+            folder = paths.folder(table.name, instrument, first_day, timeframe, grain)
+            yield Partition(first_day, folder, table.name, instrument, timeframe, basis), part
 
 
 def _by_labels(batch: pa.RecordBatch, names: list[str]) -> list[pa.RecordBatch]:

@@ -46,6 +46,10 @@ def market_views() -> list[str]:
     return [name for name in definitions().market if not name.startswith("_")]
 
 
+def parameters_of(macro: str) -> set[str]:
+    return words(definitions().macros.get(macro, "").partition(" AS")[0])
+
+
 def words(sql: str) -> set[str]:
     return set(re.findall(r"\w+", sql.lower()))
 

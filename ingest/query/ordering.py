@@ -36,6 +36,7 @@ def in_time_order(
 ) -> pa.RecordBatchReader:
     views = session.views
     session.run(views.helpers(view))
+    session.note_reading(view, scope)
     listed = ", ".join(map(identifier, columns)) if columns else "*"
 
     def select(window: Scope) -> str:

@@ -6,39 +6,63 @@ gets the whole lake.
 
 import datetime as dt
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 from operator import and_, or_
 from typing import Any
 
 from ingest.common.scope import EVERYTHING, Scope, day_number
-from ingest.query.definitions import TABLE_MACROS
+from ingest.query.definitions import TABLE_MACROS, parameters_of
 from ingest.query.syntax import Node, text_of, walk
 
 _MIRRORED = {"LESSTHAN": "GREATERTHAN", "GREATERTHAN": "LESSTHAN"}
+_NAMED = {"instrument": "instruments", "source_id": "sources", "format": "formats"}
+# Table functions that cannot reach a view.
+_SELF_CONTAINED = re.compile(
+    r"range|generate_series|unnest|glob|json_each|read_(csv|json|ndjson|parquet)(_auto)?"
+)
 
 
-def scopes(statements: list[Node], parameters: Any = None) -> dict[str, Scope]:
-    """For each name that is read, a scope that holds every use of it."""
-    if len(statements) != 1:
-        return {}
-    nodes = list(walk(statements))
+def scopes(statement: Node, names: Collection[str], parameters: Any = None) -> dict[str, Scope] | None:
+    """For each of the names that is read, a scope that holds every use of it. None if that cannot be told."""
+    nodes = list(walk(statement))
     if isinstance(parameters, Mapping | list | tuple):
         _fill_in(nodes, parameters)
     filtered = {id(table): scope for node in nodes for table, scope in _filtered_tables(node)}
+    own = {entry["key"].lower() for node in nodes for entry in node.get("cte_map", {}).get("map", ())}
     found: dict[str, Scope] = {}
     for node in nodes:
         if node.get("type") == "BASE_TABLE":
             name, scope = node["table_name"].lower(), filtered.get(id(node), EVERYTHING)
-        elif node.get("class") == "FUNCTION" and (name := node["function_name"].lower()) in TABLE_MACROS:
-            first: Node = next(iter(node.get("arguments", [])), {})
-            symbol = None if first.get("name", "?") else text_of(first["expression"])
-            scope = EVERYTHING if symbol is None else Scope(frozenset([symbol]))
+            is_known = name in own or "." in name or name.startswith("_lent_")  # a file's name has a dot
+            is_known = (is_known or name in names) and node["schema_name"].lower() in ("", "main", "memory")
+        elif node.get("type") == "TABLE_FUNCTION":
+            name = node["function"]["function_name"].lower()
+            scope = _of_a_call(name, node["function"].get("arguments", []))
+            is_known = name in TABLE_MACROS or bool(_SELF_CONTAINED.fullmatch(name))
         else:
-            continue
-        found[name] = found.get(name, scope) | scope
+            name, is_known = "", node.get("type") != "SHOW_REF" or bool(node.get("query"))
+        if not is_known:
+            return None
+        if name in names:
+            found[name] = found.get(name, scope) | scope
     return found
+
+
+def only_describes(statement: Node) -> bool:
+    return statement["node"].get("from_table", {}).get("show_type") == "DESCRIBE"
+
+
+def _of_a_call(name: str, arguments: list[Node]) -> Scope:
+    given = {own["name"].lower() or place: text_of(own["expression"]) for place, own in enumerate(arguments)}
+    symbol = given.get(0, given.get("symbol")) if "symbol" in parameters_of(name) else None
+    source = given.get("source")
+    return Scope(
+        None if symbol is None else frozenset([symbol]),
+        sources=None if source is None else frozenset([source]),
+    )
 
 
 def _fill_in(nodes: list[Node], parameters: Any) -> None:
@@ -104,8 +128,8 @@ def _scope(condition: Node, prefixes: list[list[str]]) -> Scope:
 
 
 def _compare(column: str | None, test: str, value: Node) -> Scope:
-    if column == "instrument" and test == "EQUAL" and (text := text_of(value)) is not None:
-        return Scope(frozenset([text]))
+    if column in _NAMED and test == "EQUAL" and (text := text_of(value)) is not None:
+        return replace(EVERYTHING, **{_NAMED[column]: frozenset([text])})  # type: ignore[arg-type]
     if column == "date" and test in ("EQUAL", *_MIRRORED) and (day := _day(value)) is not None:
         return Scope(None, None if test == "LESSTHAN" else day, None if test == "GREATERTHAN" else day)
     return EVERYTHING

@@ -78,7 +78,7 @@ class Result:
             raise UsageError("a result is written as csv, json or parquet: name one, or use its extension")
         session, relation = self._session, self._relation
         if isinstance(out, str | os.PathLike):
-            protect(session.root, session.views.tables, place := Location.of(out, storage_options))
+            protect(session.site, place := Location.of(out, storage_options))
             with published(place, force=force) as path, path.open("wb") as file:
                 self.write(file, kind, spreadsheet_safe=spreadsheet_safe)
         elif kind == "csv":

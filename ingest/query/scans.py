@@ -9,6 +9,7 @@ from ingest.common.scope import Scope, day_of
 from ingest.common.storage import Location
 from ingest.common.tables import UTC_NS, StoredTable
 from ingest.lake import paths
+from ingest.lake.series import HIDDEN
 from ingest.query.definitions import identifier, literal
 
 _TYPES = {
@@ -93,6 +94,8 @@ def _from_folders(table: StoredTable, unspelled: list[str | None]) -> dict[str, 
 
 
 def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope) -> str:
+    if HIDDEN in files.column_names:
+        return _scan_around_hidden_rows(root, table, files, scope)
     if not files.num_rows:
         nulls = ", ".join(f"NULL::{sql_type(f.type)} AS {identifier(f.name)}" for f in table.schema)
         return _select(table, f"(SELECT {nulls} WHERE false)", {"source_id": "NULL::VARCHAR"}, scope)
@@ -112,6 +115,33 @@ def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope
     first, last = min(files["first_ns"].to_pylist()), max(files["last_ns"].to_pylist())
     columns |= _microseconds(table, first >= 0 and last < _EXACT_IN_A_DOUBLE_NS)
     return _select(table, relation, columns | {"source_id": "left(parse_filename(f.filename), 16)"}, scope)
+
+
+def _scan_around_hidden_rows(root: Location, table: StoredTable, files: pa.Table, scope: Scope) -> str:
+    cuts = files[HIDDEN].to_pylist()
+    whole, cut = (
+        files.drop_columns(HIDDEN).filter([bool(own) == side for own in cuts]) for side in (False, True)
+    )
+    parts = [scan_files(root, table, whole, scope)] if whole.num_rows or not cut.num_rows else []
+    if cut.num_rows:
+        keys = [
+            name
+            for name in ("source_id", "instrument", "timeframe", "basis")
+            if name in {"source_id", *table.names}
+        ]
+        stretches = {
+            f"({', '.join([*(literal(file[key]) for key in keys), *map(str, own.values())])})"
+            for file, cut_of_file in zip(files.select(keys).to_pylist(), cuts, strict=True)
+            for own in cut_of_file
+        }
+        arrival = "coalesce(epoch_ns(r.ts_recv), r.unix_ns)" if "ts_recv" in table.names else "r.unix_ns"
+        parts.append(
+            f"SELECT * FROM ({scan_files(root, table, cut, scope)}) AS r ANTI JOIN "
+            f"(VALUES {', '.join(sorted(stretches))}) AS h({', '.join(keys)}, first_ns, last_ns, by_arrival) "
+            f"ON {' AND '.join(f'r.{key} = h.{key}' for key in keys)} "
+            f"AND CASE WHEN h.by_arrival THEN {arrival} ELSE r.unix_ns END BETWEEN h.first_ns AND h.last_ns"
+        )
+    return " UNION ALL ".join(parts)
 
 
 def scan_stream(table: StoredTable, relation: str) -> str:

@@ -8,10 +8,10 @@ from functools import cached_property
 import pyarrow as pa
 
 from ingest.common.scope import Scope
-from ingest.common.storage import Location
 from ingest.common.tables import StoredTable
 from ingest.lake.catalog import Catalog
-from ingest.lake.series import feeding
+from ingest.lake.datafile import verify
+from ingest.lake.series import Series
 from ingest.lake.snapshot import rows_with, within
 from ingest.query.definitions import (
     CATALOG_VIEWS,
@@ -66,9 +66,15 @@ class Views:
         open_catalog: Callable[[], Catalog],
         tables: Mapping[str, StoredTable],
         lend: Callable[[pa.Table], str] = as_values,
+        verify: bool = False,
     ) -> None:
-        """`lend` gives a SELECT for a table in memory."""
+        """`lend` gives a SELECT for a table in memory.
+
+        With `verify`, no file is listed until it is checked.
+        """
+        self._verified: set[str] | None = set() if verify else None
         self._open_catalog, self.tables, self._lend = open_catalog, tables, lend
+        self._last_fed: tuple[str, Scope, pa.Table] = "", Scope(), None
         self.read: dict[str, pa.Table] = {}
         """The files behind each market view that has been set up."""
         self.public = [*market_views(), *CATALOG_VIEWS, *TABLE_MACROS, *tables]
@@ -78,8 +84,16 @@ class Views:
         """Read once, and only for a query that names a view."""
         return self._open_catalog()
 
-    def statements(self, needs: Mapping[str, Scope]) -> list[str]:
-        """Define these names, each for at least its scope, after whatever they use."""
+    @property
+    def has_opened(self) -> bool:
+        return "catalog" in vars(self)
+
+    @property
+    def series(self) -> Series:
+        return Series.of(self.catalog.snapshot, self.tables)
+
+    def reach(self, needs: Mapping[str, Scope]) -> dict[str, Scope]:
+        """These names, after whatever they use, each with a scope that holds every use of it."""
         scopes: dict[str, Scope] = {}
 
         def visit(name: str, scope: Scope) -> None:
@@ -89,7 +103,21 @@ class Views:
 
         for name, scope in needs.items():
             visit(name, scope)
-        return [self._statement(name, scope) for name, scope in scopes.items()]
+        return scopes
+
+    def statements(self, needs: Mapping[str, Scope], noted: bool = True) -> dict[str, str]:
+        """By name, what defines each for at least its scope. If `noted`, their files count as read."""
+        scopes = self.reach(needs)
+        if noted:
+            self.read |= {
+                name: self.files(name, own) for name, own in scopes.items() if name in market_views()
+            }
+        return {name: self._statement(name, scope) for name, scope in scopes.items()}
+
+    @staticmethod
+    def kind(name: str) -> str:
+        macro = definitions().macros.get(name)
+        return "VIEW" if macro is None else "MACRO TABLE" if " AS TABLE" in macro else "MACRO"
 
     def _uses(self, name: str) -> Iterable[str]:
         known = definitions()
@@ -108,25 +136,35 @@ class Views:
 
     def helpers(self, name: str) -> list[str]:
         """The statements that `select(name)` relies on."""
-        return self.statements(dict.fromkeys(self._uses(name), Scope()))
+        return list(self.statements(dict.fromkeys(self._uses(name), Scope())).values())
 
     def files(self, name: str, scope: Scope) -> pa.Table:
         """The files behind a market view or a stored table."""
-        files = self.catalog.snapshot.files
         if name in self.tables:
-            return rows_with(within(files, scope), "table", [name])
-        return feeding(files, self.tables, name, scope)
+            return rows_with(within(self.catalog.snapshot.files, scope), "table", [name])
+        if self._last_fed[:2] != (name, scope):
+            self._last_fed = name, scope, self.series.feeding(name, scope)
+        return self._last_fed[2]
+
+    def verify(self, files: pa.Table) -> None:
+        if self._verified is not None:
+            listed = zip(files["path"].to_pylist(), files["checksum"].to_pylist(), strict=True)
+            verify(self.catalog.root, new := [file for file in listed if file[0] not in self._verified])
+            self._verified.update(path for path, _ in new)
 
     def select(self, name: str, scope: Scope, native: bool = False) -> str:
         if name.startswith("_"):
             scope = scope.all_time
         if name in (*CATALOG_VIEWS, "_files"):
             return self._catalog_view(name, scope)
-        files, root = self.files(name, scope), self.catalog.root
+        return self.select_from(name, self.files(name, scope), scope, native)
+
+    def select_from(self, name: str, files: pa.Table, scope: Scope, native: bool = False) -> str:
+        """Of some of the files behind a market view or a stored table."""
+        root = self.catalog.root
+        self.verify(files)
         if name in self.tables:
             return stored(name, scan_files(root, self.tables[name], files, scope))
-        if not name.startswith("_"):
-            self.read[name] = files
         scans = {
             table: scan_files(root, self.tables[table], rows_with(files, "table", [table]), scope)
             for table in sorted(files["table"].unique().to_pylist())
@@ -143,11 +181,8 @@ class Views:
         return _with("catalog_sources", self._lend(sources), select)
 
 
-def script(root: Location, tables: Mapping[str, StoredTable], scope: Scope) -> str:
+def script(views: Views, scope: Scope) -> str:
     """Every view and macro, for a DuckDB client that has no ticklake."""
-    catalog = Catalog(root)
-    catalog.require()
-    views = Views(lambda: catalog, tables)
-    statements = ["SET TimeZone = 'UTC'", *views.statements(dict.fromkeys(views.public, scope))]
+    statements = ["SET TimeZone = 'UTC'", *views.statements(dict.fromkeys(views.public, scope)).values()]
     head = "-- The views of a ticklake lake as it is now. Make them again after it changes or moves.\n"
     return head + "".join(f"\n{statement};\n" for statement in statements)

@@ -42,7 +42,7 @@ BARS = StoredTable(
 def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
     settings, size = source.settings, source.file.size
     reading = Reading(
-        {name: value for name, value in settings.items() if name not in ("instrument", "timezone")}
+        {name: value for name, value in settings.items() if name not in ("instrument", "timezone", "prefix")}
     )
     width = 4 * len(settings["columns"])
     data = read_at(stream, 0, min(size, (MAX_BARS + 1) * width))

@@ -29,7 +29,11 @@ class Manifest:
     def session(self, file: InputFile) -> Json | None:
         if file.path in self.sessions:
             return self.sessions[file.path]
-        same = (entry for path, entry in self.sessions.items() if path.lower() == file.path.lower())
+        same = (
+            entry
+            for path, entry in self.sessions.items()
+            if path.lower() == file.path.lower().removesuffix(".gz")
+        )
         return next(same, None)
 
 
@@ -159,7 +163,7 @@ def _review(file: InputFile, options: ReadOptions) -> Iterator[Source | Notice]:
     for path in manifest.sessions:
         with suppress(FileNotFoundError):
             file.tree.files(posixpath.dirname(path))  # one listing, not a request for each session
-        if (session := file.tree.find(path)) is None:
+        if (session := file.tree.find(path) or file.tree.find(f"{path}.gz")) is None:
             missing = path.removeprefix(file.folder).lstrip("/")
             yield Notice("warning", str(file), f"it lists the session {missing!r}, which is missing")
         elif file.named:

@@ -2,7 +2,7 @@
 
 from ingest.formats.base import Format, each_file
 from ingest.formats.conversion import Target
-from ingest.formats.qsh import reader, tables, unpacking, writer
+from ingest.formats.qsh import header, reader, tables, writer
 from ingest.formats.qsh.convert import DEFAULT_ZONE, convert
 from ingest.formats.qsh.sample import write_sample
 
@@ -11,7 +11,9 @@ FORMAT = Format(
     revision=1,
     extensions=(".qsh", ".qsh.gz"),
     tables=(*(table.stored for table in tables.TABLES.values()), *tables.TOPS.values()),
-    recognise=unpacking.recognise,
+    recognise=lambda head: head.startswith(header.MAGIC),
+    unpacks=True,
+    holes_from=0,
     describe=each_file("qsh", DEFAULT_ZONE),
     read=reader.read,
     write=writer.write,

@@ -74,7 +74,8 @@ def _decode(unpacker: Unpacker, reading: Reading, kinds: Vector) -> Iterator[tup
             total += count
         else:
             capacity *= 4  # for a frame with more levels than that
-    if unpacker.data or unpacker.is_cut:
+    reading.unpacked_digest = unpacker.inflater.digest if unpacker.is_gzipped else None
+    if unpacker.data or unpacker.inflater.is_cut:
         where = " of the unzipped data" * unpacker.is_gzipped
         reading.cut_short(unpacker.offset, f"kept the {counted(total, 'row')} of the whole frames{where}")
 

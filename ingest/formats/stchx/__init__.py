@@ -26,6 +26,7 @@ FORMAT = Format(
     extensions=(".stchx",),
     tables=(codec.BARS,),
     recognise=lambda head: head.startswith(codec.MAGIC),
+    holes_from=codec.HEADER.itemsize,
     describe=each_file("stchx", "UTC"),
     read=codec.read,
     write=codec.write,

@@ -31,6 +31,7 @@ FORMAT = Format(
     extensions=(".ute",),
     tables=(tables.TICKS, tables.CANDLES),
     recognise=lambda head: head.startswith(layout.MAGIC),
+    holes_from=4096,  # the header is padded to there
     describe=each_file("ute", "UTC"),
     read=reader.read,
     write=writer.write,

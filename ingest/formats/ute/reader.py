@@ -148,7 +148,7 @@ class _Decoder:
             present = [own for own in range(low, high + 1) if (index == own).any()]
         else:
             present = np.flatnonzero(np.bincount(index)).tolist()
-        stem = posixpath.splitext(self._source.file.name)[0]
+        stem = posixpath.splitext(self._source.file.name.removesuffix(".gz"))[0]
         names = [self._names.setdefault(own, f"{stem}#{own}") for own in present]
         self._used.update(names)
         if given := self._source.settings["instrument"]:

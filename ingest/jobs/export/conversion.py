@@ -100,10 +100,13 @@ class _Feed:
     def _from_lake(self, chosen: LakeRows, target: Format) -> None:
         chosen.prepare()
         self._selects, self._nothing, self.notes = chosen.selects, chosen.nothing, chosen.notes
-        files = pa.concat_tables(chosen.files.values())
+        files = pa.concat_tables(files.select(["source_id", "rows"]) for files in chosen.files.values())
         entries = self._session.views.catalog.snapshot.entries("source_id", files["source_id"].to_pylist())
         self.headers = {e.source_id: json.loads(e.header) for e in entries if e.format == target.name}
-        self._is_large = bool(chosen.resampled) or sum(files["rows"].to_pylist()) > sorting.STRETCH_ROWS
+        is_large = bool(chosen.resampled) or sum(files["rows"].to_pylist()) > sorting.STRETCH_ROWS
+        self._is_large = (
+            is_large and not chosen.request.prefixes
+        )  # a stretch finds its files by their symbols
 
     def _union(self, window: Scope) -> str:
         parts = [

@@ -13,9 +13,9 @@ from ingest.formats.base import Format
 from ingest.jobs.export.from_query import bar_filters
 from ingest.jobs.export.request import Request
 from ingest.jobs.holdings import holdings
-from ingest.lake.series import overlaps
+from ingest.lake.overlaps import ADVICE, overlaps_among
 from ingest.lake.snapshot import rows_with
-from ingest.query.definitions import interval
+from ingest.query.definitions import interval, literal
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
 
@@ -28,7 +28,7 @@ class LakeRows:
     def __init__(self, session: Session, request: Request, target: Format) -> None:
         self.session, self.request, self.target = session, request, target
         self.scope = request.scope
-        self.notes: list[str] = []
+        self.notes = session.views.catalog.remarks
         self._resample_from: dict[str, frozenset[str]] = {}
         self.files = self._resample() if request.timeframe else self._choose()
         """The files behind each view that is written."""
@@ -90,12 +90,12 @@ class LakeRows:
         return {"bars": stored}
 
     def _refuse_overlaps(self, view: str, files: pa.Table) -> None:
-        if overlap := next(overlaps(files, TABLES, [view], Scope()), None):
+        if overlap := next(overlaps_among(self.session.views.series, files, view), None):
             entries = self.session.views.catalog.snapshot.entries("source_id", overlap.sources)
             both = " and ".join(f"{entry.source_id} ({entry.uri})" for entry in entries)
             raise ExportError(
                 f"sources overlap in {overlap}: {both}. "
-                "Choose with --source ID, or drop one with `ticklake remove`."
+                f"Choose with --source ID, or drop one with `ticklake remove`. {ADVICE}"
             )
 
     def prepare(self) -> None:
@@ -123,12 +123,19 @@ class LakeRows:
                 view, replace(self.scope, instruments=_instruments(files)) & window, True
             )
             selects[view] = (
-                f"SELECT * FROM ({rows}) WHERE {' AND '.join(bar_filters(self.request, view)) or 'true'}"
+                f"SELECT *{self._own_symbols()} FROM ({rows}) WHERE "
+                f"{' AND '.join(bar_filters(self.request, view)) or 'true'}"
             )
         if self.resampled:
             limits = " AND ".join(scope_filters(window)) or "true"
             selects["bars"] += f" UNION ALL BY NAME FROM _resampled WHERE {limits}"
         return selects
+
+    def _own_symbols(self) -> str:
+        cuts = (f"WHEN {literal(own)} THEN {len(prefix)}" for own, prefix in self.request.prefixes.items())
+        return f" REPLACE (instrument[CASE source_id {' '.join(cuts)} ELSE 0 END + 1:] AS instrument)" * bool(
+            self.request.prefixes
+        )
 
     def nothing(self, missing: Sequence[str] = ()) -> ExportError:
         """The error for an empty selection: what the lake does hold, and how to choose from it."""

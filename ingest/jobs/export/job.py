@@ -1,35 +1,38 @@
 """The export job: decide between giving a source back and converting rows, and guard what is precious."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 
 from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
-from ingest.common.storage import Location, PathLike
-from ingest.formats import FORMATS, TABLES
+from ingest.common.storage import PathLike
+from ingest.formats import FORMATS
+from ingest.jobs.export.as_it_was import as_it_was
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
-from ingest.jobs.export.restore import restore
 from ingest.jobs.lookup import find_sources
-from ingest.lake.catalog import Catalog
 from ingest.lake.protection import protect
+from ingest.lake.site import Site
 
 
-def export(root: Location, request: Request, sources: Sequence[PathLike]) -> ExportReport:
-    protect(root, TABLES, request.out)
+def export(site: Site, request: Request, sources: Sequence[PathLike]) -> ExportReport:
+    protect(site, request.out)
     if sources:
-        catalog = Catalog(root)
-        catalog.require()
+        catalog = site.to_read()
         found = find_sources(catalog.snapshot, sources)
         own = FORMATS[found[0].format]
         same_shape = request.target in (None, own) and not (request.is_folder and own.extensions)
-        if len(found) == 1 and same_shape and _is_whole(request):
-            return restore(catalog, found[0], request)
+        if len(found) == 1 and same_shape and _is_whole(request) and found[0].header != "{}":
+            return as_it_was(catalog, found[0], request)
         if request.target is None and not own.extensions and {entry.format for entry in found} == {own.name}:
             request = replace(request, format=own.name)
+        if request.target is own and _is_whole(request):
+            prefixes = {entry.source_id: json.loads(entry.settings).get("prefix") for entry in found}
+            request = replace(request, prefixes={name: prefix for name, prefix in prefixes.items() if prefix})
         request = replace(
             request, scope=replace(request.scope, sources=frozenset(e.source_id for e in found))
         )
-    return write(root, request)
+    return write(site, request)
 
 
 def _is_whole(request: Request) -> bool:
@@ -42,7 +45,7 @@ def _is_whole(request: Request) -> bool:
     )
 
 
-def write(root: Location, request: Request) -> ExportReport:
+def write(site: Site, request: Request) -> ExportReport:
     # DuckDB is slow to import, and giving a source back does without it.
     from ingest.jobs.export.conversion import convert
     from ingest.query.session import Session
@@ -51,6 +54,6 @@ def write(root: Location, request: Request) -> ExportReport:
         raise UsageError(
             f"the name {request.out.name!r} does not say which format: pass --format {'|'.join(FORMATS)}"
         )
-    session = Session(root, TABLES, frugal=True)
+    session = Session(site, frugal=True, verify=True)
     with session.connection:
         return convert(session, request, request.target)

@@ -1,5 +1,6 @@
 """What to export and how, and what came of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -72,6 +73,8 @@ class Request:
     query: str | None = None
     data: Any = None
     """Arrow data or a data frame, to write instead of the lake's rows."""
+    prefixes: Mapping[str, str] = field(default_factory=dict)
+    """By source id, what to take off the start of its symbols."""
     options: WriteOptions = field(default_factory=WriteOptions)
     force: bool = False
 

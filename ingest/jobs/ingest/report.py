@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-Outcome = Literal["ingested", "replaced", "unchanged", "copy", "failed"]
+Outcome = Literal["ingested", "replaced", "unchanged", "moved", "copy", "failed"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,9 +42,14 @@ class IngestReport:
         return self._count("ingested", "replaced")
 
     @property
+    def replaced(self) -> int:
+        """Those of `ingested` that took the place of earlier rows."""
+        return self._count("replaced")
+
+    @property
     def unchanged(self) -> int:
-        """Sources that the lake already had, copies included."""
-        return self._count("unchanged", "copy")
+        """Sources that the lake already had, moved ones and copies included."""
+        return self._count("unchanged", "moved", "copy")
 
     @property
     def partial(self) -> int:
@@ -67,7 +72,18 @@ class IngestReport:
         return not self.failed and not (self.strict and self.warnings)
 
     def to_dict(self) -> dict[str, Any]:
-        totals = ("ok", "dry_run", "ingested", "unchanged", "partial", "failed", "unrelated", "rows", "bytes")
+        totals = (
+            "ok",
+            "dry_run",
+            "ingested",
+            "replaced",
+            "unchanged",
+            "partial",
+            "failed",
+            "unrelated",
+            "rows",
+            "bytes",
+        )
         return {name: getattr(self, name) for name in totals} | {
             "sources": [asdict(source) for source in self.sources],
             "warnings": [{"name": name, "warning": text} for name, text in self.warnings],

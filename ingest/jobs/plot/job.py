@@ -42,7 +42,7 @@ def plot(
         raise TicklakeError(
             'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
         ) from None
-    protect(session.root, session.views.tables, out)
+    protect(session.site, out)
     symbol = min(scope.instruments or [""])
     if not within(session.views.catalog.snapshot.files, scope).num_rows:
         raise QueryError(

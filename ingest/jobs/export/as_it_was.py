@@ -12,7 +12,7 @@ from ingest.lake.entries import SourceEntry
 from ingest.lake.reader import read_source
 
 
-def restore(catalog: Catalog, source: SourceEntry, request: Request) -> ExportReport:
+def as_it_was(catalog: Catalog, source: SourceEntry, request: Request) -> ExportReport:
     codec = FORMATS[source.format]
     files = [file for file in catalog.snapshot.files_of([source.source_id]) if not TABLES[file.table].derived]
     header = json.loads(source.header) | {"compress": request.compress}
@@ -23,4 +23,4 @@ def restore(catalog: Catalog, source: SourceEntry, request: Request) -> ExportRe
     ):
         codec.write(header, chunks, path)
     notes = ["the source was cut short, so this holds only its whole records"] * (source.status == "partial")
-    return ExportReport(str(request.out), source.format, source.rows, notes)
+    return ExportReport(str(request.out), source.format, source.rows, [*notes, *catalog.remarks])

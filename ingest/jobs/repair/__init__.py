@@ -1,0 +1,1 @@
+"""A catalog made whole again from the lake's own files."""

@@ -1,0 +1,87 @@
+"""Write the sources of an older format version again from their own rows, so that they gain what is new."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ingest.common.errors import TicklakeError
+from ingest.common.storage import Location
+from ingest.common.tables import Chunk
+from ingest.formats import TABLES
+from ingest.lake.catalog import Catalog
+from ingest.lake.datafile import checksums, opened, verify
+from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, totals
+from ingest.lake.inspection import with_path_columns
+from ingest.lake.log import FORMAT_VERSION, Change
+from ingest.lake.transaction import Transaction
+from ingest.lake.writer import PartitionedWriter
+
+COMMIT_SECONDS = 5.0
+Rewritten = tuple[SourceEntry, list[FileEntry], list[FileEntry]]
+
+
+def outdated(catalog: Catalog) -> list[str]:
+    files = catalog.snapshot.files
+    return sorted(
+        files.filter(files["format_version"].to_numpy() < FORMAT_VERSION)["source_id"].unique().to_pylist()
+    )
+
+
+def rewrite(catalog: Catalog, transaction: Transaction) -> int:
+    """Returns how many were rewritten. Each is committed whole, so this can be cut off and run again."""
+    ids, count = outdated(catalog), 0
+    entries, files = catalog.snapshot.by_id(ids), catalog.snapshot.files_by_source(ids)
+    finished: list[Rewritten] = []
+    committed = time.monotonic()
+    for source_id in ids:
+        try:
+            finished.append(_rewritten(catalog, transaction.run, entries[source_id], files[source_id]))
+        except TicklakeError as error:
+            transaction.has_strays = True
+            transaction.warnings.append(f"{entries[source_id].name} stays as it was written: {error}")
+        if source_id == ids[-1] or time.monotonic() - committed >= COMMIT_SECONDS:
+            written = [file for _, _, new in finished for file in new]
+            count += len(transaction.commit(lambda: _change(catalog, finished), written).sources)
+            finished.clear()
+            committed = time.monotonic()
+    return count
+
+
+def _change(catalog: Catalog, finished: list[Rewritten]) -> Change:
+    """Of those that no other writer has replaced or removed meanwhile."""
+    ids, change = [entry.source_id for entry, _, _ in finished], Change()
+    entries, files = catalog.snapshot.by_id(ids), catalog.snapshot.files_by_source(ids)
+    for new, old_files, new_files in finished:
+        if files[new.source_id] == old_files:
+            now = entries[new.source_id]
+            change.sources.append(replace(now, revision=new.revision, since=NOT_COMMITTED))
+            change.files += new_files
+    return change
+
+
+def _rewritten(catalog: Catalog, run: str, entry: SourceEntry, files: list[FileEntry]) -> Rewritten:
+    root = catalog.root
+    verify(root, checksums(files))
+    with PartitionedWriter(root, TABLES, entry.source_id, run, catalog.bar_period) as writer:
+        writer.source, writer.may_scatter = replace(entry, status="partial", revision=0), True
+        for chunk in _stored(root, files):
+            writer.add(chunk)
+        writer.source = replace(
+            entry, arrived_ns=entry.arrived_ns or entry.ingested_ns, ingested_ns=time.time_ns()
+        )
+        written = writer.finish()
+    if totals(written, TABLES) != totals(files, TABLES):
+        raise TicklakeError("its rows did not come out the same")
+    return entry, files, written
+
+
+def _stored(root: Location, files: list[FileEntry]) -> Iterator[Chunk]:
+    for file in sorted(files, key=lambda file: (file.first_day, file.first_seq)):
+        with opened(root, file.path) as parquet:
+            for rows in parquet.iter_batches():
+                table = TABLES[file.table]
+                yield {
+                    table.name: with_path_columns(
+                        table, rows, file.instrument, file.timeframe, file.first_day
+                    )
+                }

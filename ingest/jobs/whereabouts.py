@@ -1,0 +1,69 @@
+"""Is a file still where the lake last saw it? A disk or server that cannot be reached does not say."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Literal
+from urllib.parse import unquote
+
+from ingest.common.errors import TicklakeError
+from ingest.common.storage import Location
+from ingest.formats.inputs import Archive, Disk, InputFile
+from ingest.jobs import identity
+from ingest.lake.entries import Place
+
+State = Literal["same", "changed", "gone", "unknown"]
+
+
+class Whereabouts:
+    """Make one for each job, since it remembers what it has found."""
+
+    def __init__(self, reachable: Iterable[Location] = ()) -> None:
+        """Only the servers of `reachable` are asked, since the lake keeps no credentials for any other."""
+        self._reachable = [place for place in reachable if not place.is_local]
+        self._archives: dict[str, Archive] = {}
+        self._mounts = lru_cache(maxsize=None)(_mount_of)
+
+    def mount(self, file: InputFile) -> str | None:
+        """The disk that a local file is on, where that is not the system's own."""
+        outer = file.tree.source if isinstance(file.tree, Archive) else file
+        return self._mounts(outer.folder) if file.tree.location.is_local else None
+
+    def state(self, place: Place) -> State:
+        outer, _, member = place.uri.partition("!/")
+        with suppress(TicklakeError, OSError):
+            if (location := self._locate(outer)) is None:
+                return "unknown"
+            if (info := location.info()) is None:
+                return "gone" if _can_be_seen(location, place.mount) else "unknown"
+            file: InputFile | None = Disk(location).file(location.path, info)
+            if member and file:
+                file = self._archives.setdefault(outer, Archive(file)).find(unquote(member))
+            if file is None:
+                return "gone"
+            return "same" if (place.stamp or "").startswith(identity.file_stamp(file)) else "changed"
+        return "unknown"
+
+    def _locate(self, uri: str) -> Location | None:
+        if uri.startswith("file:"):
+            return Location.of_uri(uri)
+        return next(filter(None, (known.on_the_same_server(uri) for known in self._reachable)), None)
+
+
+def _mount_of(folder: str) -> str | None:
+    real = Path(os.path.realpath(folder))
+    return next((str(own) for own in (real, *real.parents)[:-1] if os.path.ismount(own)), None)
+
+
+def _can_be_seen(missing: Location, mount: str | None) -> bool:
+    """Whether the disk or server that the file would be on is there."""
+    if not missing.is_local:  # some take a failed request for a missing file
+        above = missing.parent
+        while above.path.strip("/") and not above.names():
+            above = above.parent
+        return bool(above.path.strip("/")) or (not missing.is_object_store and bool(above.names()))
+    path = Path(missing.path)
+    nearest = next((own for own in path.parents if os.path.lexists(own)), None)
+    return nearest is not None and nearest.exists() and (mount is None or os.path.ismount(mount))

@@ -1,0 +1,295 @@
+"""Damage to a lake whose originals are gone: what notices it, and what gets the rows back."""
+
+import os
+import shutil
+from pathlib import Path
+
+import pyarrow.parquet as pq
+import pytest
+
+from ingest import ExportError, Input, Lake, LakeError, ReadOptions, TicklakeWarning, write_file
+from ingest.formats import TABLES
+from ingest.lake import catalog, writer
+from ingest.lake.transaction import Transaction
+from tests.builders import bars, events, manifest, qrsdp, stchx
+from tests.formats import test_metastock as ms
+from tests.helpers import (
+    DAY,
+    commits,
+    files_on_disk,
+    flip,
+    ingested,
+    live_files,
+    mark_as_dead,
+    put,
+    quietly,
+    rows,
+    value,
+)
+from tests.test_release import HERE, frozen_sources
+
+OPENS = "SELECT instrument, min(open), count(*) FROM bars GROUP BY 1 ORDER BY 1"
+
+
+def months(name, count=3, price=1):
+    return put(f"in/{name}.stchx", stchx(bars(count, step=31 * DAY, price=price), name.encode()))
+
+
+def put_back(backup):
+    shutil.rmtree("lake/_catalog")
+    shutil.copytree(backup, "lake/_catalog")
+
+
+def everything():
+    return {path: path.read_bytes() for path in Path("lake").rglob("*") if path.is_file()}
+
+
+MISHAPS = {
+    "the last commit rots": lambda: flip(commits()[-1], 30),
+    "an earlier commit rots": lambda: flip(commits()[2], 30),
+    "the last commit is cut": lambda: os.truncate(commits()[-1], 30),
+    "the last commit is lost": lambda: commits()[-1].unlink(),
+    "an earlier commit is lost": lambda: commits()[2].unlink(),
+    "an older catalog is put back": lambda: put_back("older"),
+    "the catalog is lost": lambda: shutil.rmtree("lake/_catalog"),
+    "the settings are lost": lambda: Path("lake/_catalog/lake.json").unlink(),
+}
+
+
+@pytest.mark.parametrize("checkpoints", [32, 3])
+@pytest.mark.parametrize("mishap", MISHAPS)
+def test_no_mishap_loses_a_row_or_brings_one_back(lake, ticklake, monkeypatch, mishap, checkpoints):
+    monkeypatch.setattr(catalog, "CHECKPOINT_COMMITS", checkpoints)
+    lake.ingest([months("A"), months("GONE")])
+    lake.tag("first")
+    shutil.copytree("lake/_catalog", "older")
+    lake.remove("in/GONE.stchx")
+    lake.ingest([months("A", 4, price=2), months("B")])
+    shutil.rmtree("in")
+    MISHAPS[mishap]()
+    assert "repair" in ticklake("check", status=1).out
+    before, files = everything(), files_on_disk()
+    ticklake("repair", "--dry-run")
+    assert everything() == before
+    for attempt in (lambda: lake.ingest([], keep_days=0), lambda: lake.vacuum(keep_days=0)):
+        try:
+            quietly(attempt)
+        except LakeError as error:
+            assert "repair" in str(error)
+    assert files_on_disk() == files
+    ticklake("repair")
+    assert rows(lake, OPENS) == [("A", 2, 4), ("B", 1, 3)]
+    assert rows(Lake("lake", as_of="first"), OPENS) == [("A", 1, 3), ("GONE", 1, 3)]
+    assert (lake.check().integrity, files_on_disk()) == ([], live_files(lake))
+    lake.vacuum(keep_days=0)
+    quietly(lake.restore, "first")
+    assert rows(lake, OPENS) == [("A", 1, 3), ("GONE", 1, 3)]
+    assert "nothing to repair" in ticklake("repair").out
+
+
+def test_queries_and_ingests_say_that_the_catalog_is_behind_until_it_is_repaired(lake):
+    lake.ingest(months("A"))
+    lake.ingest(months("B"))
+    commits()[-1].unlink()
+    for use in (lambda: lake.sql("FROM bars"), lambda: lake.ingest(months("C")), lambda: lake.read("bars")):
+        with pytest.warns(TicklakeWarning, match="repair"):
+            use()
+    assert list(quietly(lake.repair).recovered.values()) == [months("B").as_uri()]
+    assert [(row["version"], row["command"]) for row in lake.log().to_list()] == [
+        (1, "ingest"),
+        (3, "ingest"),
+        (4, "repair"),
+    ]
+    assert value(Lake("lake", as_of=1), "SELECT count(*) FROM bars") == 3
+
+
+@pytest.mark.parametrize("then_removed", [False, True])
+def test_a_dead_runs_whole_source_is_set_aside_since_its_marker_may_be_from_a_backup(lake, then_removed):
+    lake.ingest(months("A"))
+    shutil.copytree("lake", "backup")
+    lake.ingest([months("A", 4, price=2), months("B")])
+    run = files_on_disk()[0].split("-")[-3]
+    put_back("backup/_catalog")
+    shutil.copy("backup/_history/head", "lake/_history/head")
+    mark_as_dead(run)
+    quietly(lake.vacuum, keep_days=0)
+    assert files_on_disk() == []
+    if then_removed:
+        lake.remove("in/A.stchx")
+    quietly(lake.repair)
+    assert rows(lake, OPENS) == [("A", 2, 4), ("B", 1, 3)][then_removed:]
+
+
+def test_a_killed_runs_unfinished_or_refused_sources_are_not_taken_in(lake, monkeypatch):
+    lake.ingest(months("A"))
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Transaction, "commit", lambda *arguments: exit())
+        patch.setattr(Transaction, "__exit__", lambda self, *error: self._lease.end(tidy=False))
+        lake.ingest([months("A", 2), months("B"), shutil.copy(months("C"), "in/copy.stchx"), "in/C.stchx"])
+    next(Path("lake").rglob("instrument=B/*.parquet")).unlink()
+    quietly(lake.repair)
+    assert (rows(lake, OPENS), files_on_disk()) == ([("A", 1, 3), ("C", 1, 3)], live_files(lake))
+
+
+def test_every_format_gives_the_same_bytes_after_its_catalog_is_rebuilt(monkeypatch):
+    monkeypatch.setattr(writer, "FLUSH_BYTES", 1)
+    monkeypatch.setattr(writer, "MAX_OPEN_FILES", 1)
+    lake = ingested([frozen_sources(), Input(months("L"), ReadOptions(instrument="Я" * 300))])
+    tables = [*TABLES, "sources", "files"]
+    before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in tables}
+    shutil.rmtree("lake/_catalog")
+    shutil.rmtree("lake/_history")
+    assert len(quietly(lake.repair).recovered) == len(before["sources"])
+    assert {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in tables} == before
+    for name in ("all.qsh", "bars.stchx", "SIM/2024-03-04.qrsdp"):
+        lake.export(f"out/{name}", source=f"frozen/{name}")
+        assert Path("out", name).read_bytes() == Path("frozen", name).read_bytes()
+    assert lake.ingest("frozen").ingested == 0
+
+
+@pytest.mark.parametrize("with_catalog", [True, False])
+@pytest.mark.parametrize(
+    "harm",
+    [Path.unlink, lambda path: put(path, path.read_bytes()[:4] + bytes(99) + path.read_bytes()[103:])],
+    ids=["lost", "rotten"],
+)
+def test_where_one_file_is_lost_the_others_stay_readable(lake, harm, with_catalog):
+    lake.ingest(months("A"))
+    harm(Path("lake", files_on_disk()[1]))
+    if not with_catalog:
+        shutil.rmtree("lake/_catalog")
+    with pytest.warns(TicklakeWarning, match="could not recover"):
+        assert "A.stchx" in str(lake.repair().lost)
+    assert rows(lake, "SELECT seq FROM bars ORDER BY 1") == [(0,), (2,)]
+    assert value(lake, "SELECT status FROM sources") == "partial"
+    lake.vacuum(keep_days=0)
+    assert len(list(Path("lake/_history").rglob("*.damaged"))) == (harm is not Path.unlink)
+    assert (lake.check().ok, lake.ingest("in").replaced, rows(lake, OPENS)) == (True, 1, [("A", 1, 3)])
+
+
+def test_a_lost_file_that_comes_back_is_taken_in_again(lake):
+    lake.ingest(months("A"))
+    path = Path("lake", files_on_disk()[1])
+    path.rename("away")
+    quietly(lake.repair)
+    put(path, Path("away").read_bytes())
+    lake.repair()
+    assert rows(lake, "SELECT status, rows, warnings FROM sources") == [("complete", 3, [])]
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: flip(path, 50), lambda path: None])
+def test_force_reads_again_and_mends_only_what_is_broken(lake, harm):
+    lake.ingest(months("A"))
+    before = everything()
+    harm(Path("lake", files_on_disk()[1]))
+    is_broken = everything() != before
+    assert lake.ingest("in", force=True).replaced == is_broken
+    assert (rows(lake, OPENS), files_on_disk()) == ([("A", 1, 3)], live_files(lake))
+    assert lake.check().integrity == []
+
+
+def test_force_sees_a_change_that_kept_its_size_and_time(lake):
+    lake.ingest(path := months("A"))
+    times = path.stat()
+    os.utime(months("A", price=5), ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert (lake.ingest(path).unchanged, lake.ingest(path, force=True).replaced) == (1, 1)
+
+
+def test_no_flipped_bit_reaches_a_read_an_export_or_a_verified_query(lake):
+    lake.ingest(put("a.stchx", stchx(bars(50))))
+    path = Path("lake", files_on_disk()[0])
+    whole = path.read_bytes()
+    uses = (
+        lambda: lake.read("bars").read_all(),
+        lambda: lake.export("o.stchx", source="a.stchx"),
+        lambda: lake.export("o.stchx", timeframe="1h"),
+        lambda: lake.export("o.stchx", query="FROM bars"),
+        lambda: lake.sql("FROM bars", verify=True).to_list(),
+    )
+    for at in range(5, len(whole), len(whole) // 6):
+        path.write_bytes(whole)
+        flip(path, at)
+        for use in uses:
+            with pytest.raises(LakeError, match="is damaged"):
+                use()
+
+
+def test_any_flipped_bit_in_a_file_with_no_catalog_is_found_or_harmless(lake):
+    lake.ingest(put("a.stchx", stchx(bars(5))))
+    path, right = Path("lake", files_on_disk()[0]), rows(lake, "FROM bars")
+    whole = path.read_bytes()
+    for at in range(4, len(whole), 83):
+        shutil.rmtree("lake")
+        flip(put(path, whole), at)
+        report = quietly(lake.repair)
+        assert rows(lake, "FROM bars") == (right if report.recovered else []), at
+
+
+def test_a_lake_of_the_first_release_is_rewritten_from_its_own_rows():
+    lake = Lake(shutil.copytree(HERE / "lakes/version-1", "lake"))
+    before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in TABLES}
+    first = lake.log().to_list()[0]["version"]
+    assert "older format version" in lake.repair().mended[0]
+    assert all(b"ticklake" in pq.read_metadata(f"lake/{path}").metadata for path in files_on_disk())
+    assert value(Lake("lake", as_of=first), "SELECT count(*) FROM qsh_deals") == 2
+    shutil.rmtree("lake/_catalog")
+    quietly(lake.repair)
+    assert {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in TABLES} == before
+
+
+def test_a_first_release_lake_with_no_catalog_gets_its_rows_back():
+    lake = Lake(shutil.copytree(HERE / "lakes/version-1", "lake"))
+    before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in TABLES}
+    shutil.rmtree("lake/_catalog")
+    assert "path and header" in quietly(lake.repair).lost[0]
+    assert {name: quietly(rows, lake, f"FROM {name} ORDER BY ALL") for name in TABLES} == before
+
+
+def test_folders_that_are_not_the_lakes_are_never_touched(lake):
+    lake.ingest(months("A"))
+    shutil.copytree("lake/stchx_bars", "lake/stchx_bars_backup")
+    before = files_on_disk()
+    lake.vacuum(keep_days=0)
+    assert (lake.repair().mended, lake.check().ok, files_on_disk()) == ([], True, before)
+
+
+def test_force_overwrites_no_input_or_lake_file_by_any_name(lake):
+    put("disk/run/SIM/2024-03-04.qrsdp", qrsdp(events(3)))
+    put("disk/run/manifest.json", manifest(("2024-03-04", "SIM/2024-03-04.qrsdp")))
+    put("disk/a.stchx", stchx(bars(3)))
+    put("disk/copy.stchx", stchx(bars(3)))
+    ms.one(ms.BAR, folder="disk/ms")
+    Path("data").symlink_to("disk")
+    lake.ingest("data")
+    os.link("disk/a.stchx", "hard.stchx")
+    Path("soft").symlink_to(Path("lake", files_on_disk()[0]).absolute())
+    other = ingested(put("other.stchx", stchx(bars(1))), lake="other")
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    names = (
+        "disk/a.stchx",
+        "disk/copy.stchx",
+        "disk/run/manifest.json",
+        "disk/ms/MASTER",
+        "hard.stchx",
+        "soft",
+    )
+    for name in (*names, "data/../disk/a.stchx", "lake/_history/head", "other/_catalog/lake.json"):
+        with pytest.raises(ExportError, match=r"input|own files"):
+            lake.sql("SELECT 1").write(name, "csv", force=True)
+    with pytest.raises(ExportError, match="input"):
+        lake.export("disk/ms", format="metastock", force=True)
+    with pytest.raises(ExportError, match="own files"):
+        write_file("soft", other.sql("FROM bars").to_arrow(), format="stchx", force=True)
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+
+
+def test_a_second_demo_keeps_what_the_user_added_or_changed(ticklake):
+    ticklake("demo", "demo")
+    mine, changed = (
+        put("demo/samples/mine.stchx", stchx(bars(3), b"MINE")),
+        put("demo/exports/1m.stchx", "mine"),
+    )
+    Lake("demo/lake").ingest(months("ELSEWHERE"))
+    assert "passed over" in ticklake("demo", "demo").err
+    assert (mine.exists(), changed.read_text()) == (True, "mine")
+    assert value(Lake("demo/lake"), "SELECT count(*) FROM bars WHERE instrument = 'ELSEWHERE'") == 3
