@@ -44,3 +44,6 @@ CREATE TYPE messages AS STRUCT (level VARCHAR, text VARCHAR);
 
 -- The double nearest a decimal price: multiply as integers, and divide once by a power of ten.
 CREATE MACRO _price(ticks, units, divisor) AS (ticks::BIGINT * units)::DOUBLE / divisor;
+
+-- The same for a size that is a count of a volume step, if there is one.
+CREATE MACRO _size(counted, units, divisor) AS counted::DOUBLE * coalesce(units, 1) / coalesce(divisor, 1);

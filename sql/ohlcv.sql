@@ -1,93 +1,170 @@
--- ohlcv(symbol, width): bars from trades or, for an instrument with none, from its finest stored trade bars.
+-- ohlcv(symbol, width) and ohlcv_all(width): bars from trades and stored bars. docs/views.md has the rules.
+--
+-- A macro's argument is pasted in as it was written, so it could be taken for any column that it stands beside.
+-- Each macro that users call therefore takes its arguments in a SELECT with no FROM and no alias, and names
+-- views as `main.x`, which no CTE of the user's can shadow.
 
--- A width in nanoseconds, with a month as 30 days.
-CREATE MACRO _nanoseconds(_width) AS
-CASE WHEN _width > INTERVAL 0 SECONDS THEN epoch_us(_width) * 1000 ELSE error('ohlcv: the width must be positive') END;
+-- An interval, or a timeframe as `bars` spells it.
+CREATE MACRO _as_width(given) AS
+CASE WHEN regexp_full_match(given::VARCHAR, '[0-9]+mo') THEN given::VARCHAR || 'n' ELSE given::VARCHAR END::INTERVAL;
 
-CREATE MACRO _months(_width) AS 12 * year(_width) + month(_width);
+CREATE MACRO _months(span) AS 12 * year(span) + month(span);
 
-CREATE MACRO _timeframe(_width) AS
-CASE WHEN _months(_width) > 0 THEN _months(_width) || 'mo'
-     WHEN epoch_us(_width) % 604800000000 = 0 THEN epoch_us(_width) // 604800000000 || 'w'
-     WHEN epoch_us(_width) % 86400000000 = 0 THEN epoch_us(_width) // 86400000000 || 'd'
-     WHEN epoch_us(_width) % 3600000000 = 0 THEN epoch_us(_width) // 3600000000 || 'h'
-     WHEN epoch_us(_width) % 60000000 = 0 THEN epoch_us(_width) // 60000000 || 'm'
-     WHEN epoch_us(_width) % 1000000 = 0 THEN epoch_us(_width) // 1000000 || 's'
-     WHEN epoch_us(_width) % 1000 = 0 THEN epoch_us(_width) // 1000 || 'ms'
-     ELSE epoch_us(_width) || 'us' END;
+-- With a month as 30 days.
+CREATE MACRO _microseconds(span) AS
+CASE WHEN span > INTERVAL 0 SECONDS THEN epoch_us(to_days(30 * _months(span)::INTEGER) + (span - to_months(_months(span)::INTEGER)))
+     ELSE error('the width must be a positive interval') END;
 
--- A stored timeframe's length in seconds. NULL for one that is not understood.
-CREATE MACRO _seconds(_spelled) AS
-CASE WHEN _spelled = 'tick' THEN 0
-     ELSE try_cast(regexp_extract(_spelled, '^[0-9]+') AS BIGINT)
-          * MAP {'s': 1, 'm': 60, 'h': 3600, 'd': 86400, 'w': 604800, 'mo': 2592000}[regexp_replace(_spelled, '^[0-9]+', '')] END;
+CREATE MACRO _timeframe(span) AS
+CASE WHEN _months(span) > 0 THEN _months(span) || 'mo'
+     WHEN epoch_us(span) % 604800000000 = 0 THEN epoch_us(span) // 604800000000 || 'w'
+     WHEN epoch_us(span) % 86400000000 = 0 THEN epoch_us(span) // 86400000000 || 'd'
+     WHEN epoch_us(span) % 3600000000 = 0 THEN epoch_us(span) // 3600000000 || 'h'
+     WHEN epoch_us(span) % 60000000 = 0 THEN epoch_us(span) // 60000000 || 'm'
+     WHEN epoch_us(span) % 1000000 = 0 THEN epoch_us(span) // 1000000 || 's'
+     WHEN epoch_us(span) % 1000 = 0 THEN epoch_us(span) // 1000 || 'ms'
+     ELSE epoch_us(span) || 'us' END;
 
--- When the interval that holds a row opens. Below a day, intervals count from 1970 in UTC. From a day up
--- they follow `date`, weeks start on Monday, and the bar is stamped with its first day at 00:00 UTC.
-CREATE MACRO _opening(_ns, _date, _width) AS
-CASE WHEN _width < INTERVAL 1 DAY
-     THEN _ns - (_ns % _nanoseconds(_width) + _nanoseconds(_width)) % _nanoseconds(_width)
-     WHEN _months(_width) > 0 THEN epoch_ns(time_bucket(_width, _date))
-     WHEN epoch_us(_width) % 86400000000 = 0
-     THEN epoch_ns(time_bucket(to_days((epoch_us(_width) // 86400000000)::INTEGER), _date))
-     ELSE error('ohlcv: a width over a day must be whole days or months') END;
+-- A stored timeframe's length. NULL for one that is not understood.
+CREATE MACRO _seconds(spelled) AS
+CASE WHEN spelled = 'tick' THEN 0
+     ELSE try_cast(regexp_extract(spelled, '^[0-9]+') AS BIGINT)
+          * MAP {'s': 1, 'm': 60, 'h': 3600, 'd': 86400, 'w': 604800, 'mo': 2592000}[regexp_replace(spelled, '^[0-9]+', '')] END;
 
--- `_pieces` names a table of rows to merge, each with an open, high, low, close and volume.
-CREATE MACRO _merged(_pieces, _width) AS TABLE
-SELECT _time(opening) AS ts, opening AS unix_ns,
-       CASE WHEN is_intraday THEN min(date) ELSE make_timestamp_ns(opening)::DATE END AS date,
-       instrument, arg_min(seq, place) AS seq, arg_min(source_id, place) AS source_id,
-       arg_min(format, place) AS format, spelled AS timeframe, 'trade' AS basis,
-       arg_min(open, place) AS open, max(high) AS high, min(low) AS low, arg_max(close, place) AS close,
-       fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
-FROM (SELECT *, _opening(unix_ns, date, _width) AS opening, unix_ns::HUGEINT * 9223372036854775807 + seq AS place,
-             _width < INTERVAL 1 DAY AS is_intraday, _timeframe(_width) AS spelled
-      FROM query_table(_pieces))
-GROUP BY instrument, opening, is_intraday, spelled;
+-- One row that says how time is cut. With neither a zone nor an opening, `zone` is NULL.
+CREATE MACRO _grid(given_width, given_zone, given_opens) AS TABLE
+SELECT _timeframe(span) AS spelled, _months(span)::INTEGER AS months, 1000 * _microseconds(span) AS width_ns,
+       CASE WHEN _microseconds(span) < 86400000000 THEN 0
+            WHEN _months(span) > 0 AND span = to_months(_months(span)::INTEGER) THEN 30 * _months(span)
+            WHEN _months(span) = 0 AND epoch_us(span) % 86400000000 = 0 THEN epoch_us(span) // 86400000000
+            ELSE error('a width over a day must be whole days or months') END::INTEGER AS days,
+       CASE WHEN zone IS NOT NULL OR opening IS NOT NULL THEN coalesce(zone, 'UTC') END AS zone,
+       -- From midnight of a session's `date` to its opening, which may be on the evening before.
+       to_microseconds(coalesce(epoch_us(opening) - CASE WHEN hour(opening) >= 12 THEN 86400000000 ELSE 0 END, 0)) AS shift
+FROM (SELECT _as_width(given_width), given_zone::VARCHAR, given_opens::TIME) AS asked(span, zone, opening);
+
+CREATE MACRO _session_ns(day, zone, shift) AS
+CASE WHEN zone IS NULL THEN epoch_ns(day) ELSE epoch_ns(timezone(zone, day::TIMESTAMP + shift)) END;
+
+-- Weeks start on Monday.
+CREATE MACRO _first_day(day, months, days) AS
+CASE WHEN days <= 1 THEN day WHEN months > 0 THEN time_bucket(to_months(months), day) ELSE time_bucket(to_days(days), day) END;
+
+-- Each instrument's timeframes of trade bars, and whether they can make bars of the grid's width.
+CREATE MACRO _timeframes(given_width) AS TABLE
+SELECT instrument, timeframe, seconds, timeframe = g.spelled AS is_same,
+       coalesce(CASE WHEN timeframe = 'tick' THEN true
+                     WHEN timeframe LIKE '%mo' THEN g.months > 0 AND g.months % (seconds // 2592000) = 0
+                     WHEN g.months > 0 THEN 86400 % seconds = 0
+                     ELSE g.width_ns % (seconds::HUGEINT * 1000000000) = 0 END, false) AS fits
+FROM _grid(given_width, NULL, NULL) AS g,
+     (SELECT DISTINCT instrument, timeframe, _seconds(timeframe) AS seconds FROM main._files WHERE basis = 'trade');
+
+-- `pieces` names a table of rows to merge. Beside a bar's columns, each has the `seconds` that it lasts and a
+-- `choice`: of an instrument's pieces on one day, only those with the lowest are used.
+CREATE MACRO _merged(pieces, given_width, given_zone, given_opens) AS TABLE
+WITH g AS MATERIALIZED (FROM _grid(given_width, given_zone, given_opens)
+), by_wall_clock AS (
+    SELECT p.*, g.*,
+           CASE WHEN zone IS NULL OR seconds >= 86400 THEN date ELSE (timezone(zone, ts) - shift)::DATE END AS guess
+    FROM query_table(pieces) AS p, g
+), dated AS (
+    -- An opening in an hour that the clocks skip or repeat comes later than the wall clock says.
+    SELECT *, CASE WHEN zone IS NOT NULL AND seconds < 86400 AND unix_ns < _session_ns(guess, zone, shift)
+                   THEN guess - 1 ELSE guess END AS day
+    FROM by_wall_clock
+), placed AS (
+    SELECT *, CASE WHEN days > 0 THEN 0
+                   WHEN zone IS NOT NULL THEN unix_ns - (unix_ns - _session_ns(day, zone, shift)) % width_ns
+                   WHEN seconds * 1000000000 = width_ns THEN unix_ns
+                   WHEN unix_ns >= 0 THEN unix_ns - unix_ns % width_ns
+                   ELSE unix_ns - (unix_ns % width_ns + width_ns) % width_ns END AS opening,
+           unix_ns::HUGEINT * 9223372036854775807 + seq AS place
+    FROM dated
+), parts AS MATERIALIZED (
+    SELECT instrument, choice, seconds, day, opening, source_id, format, min(place) AS first_place, max(place) AS last_place,
+           min(unix_ns) AS first_ns, max(unix_ns) AS last_ns, arg_min(open, place) AS open, max(high) AS high, min(low) AS low,
+           arg_max(close, place) AS close, fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
+    FROM placed GROUP BY ALL
+), claims AS (
+    -- A weekly or monthly bar stands for all its days, and is used only if it is the first choice on each.
+    SELECT instrument, choice, day, start + unnest(range(
+               CASE WHEN seconds >= 2592000 AND seconds % 2592000 = 0 THEN (start + to_months((seconds // 2592000)::INTEGER))::DATE - start
+                    ELSE greatest(seconds // 86400, 1) END))::INTEGER AS claimed
+    FROM (SELECT DISTINCT instrument, choice, seconds, day,
+                 _first_day(day, CASE WHEN seconds % 2592000 = 0 THEN seconds // 2592000 ELSE 0 END::INTEGER, (seconds // 86400)::INTEGER) AS start
+          FROM parts)
+), chosen AS (
+    SELECT instrument, choice, day
+    FROM (SELECT *, min(choice) OVER (PARTITION BY instrument, claimed) AS best FROM claims)
+    GROUP BY ALL HAVING min(best) = choice
+), stamped AS (
+    SELECT *,
+           -- A stored bar of the very width is never stamped earlier than it was.
+           CASE WHEN days = 0 THEN opening
+                WHEN seconds = 86400::BIGINT * days THEN greatest(first_ns, _session_ns(day, zone, shift))
+                ELSE _session_ns(_first_day(day, months, days), zone, shift) END AS stamp,
+           CASE WHEN days = 0 THEN opening ELSE epoch_ns(_first_day(day, months, days)) END AS bar,
+           CASE WHEN days > 0 AND seconds <> 86400::BIGINT * days THEN _first_day(day, months, days) ELSE day END AS first_day,
+           CASE WHEN seconds = 0 OR seconds >= 86400 THEN NULL
+                WHEN zone IS NULL THEN CASE WHEN days = 0 THEN opening + width_ns END
+                WHEN days = 0 THEN least(opening + width_ns, _session_ns(day + 1, zone, shift))
+                ELSE _session_ns(day + 1, zone, shift) END AS closing
+    FROM (FROM parts SEMI JOIN chosen USING (instrument, choice, day)), g
+)
+SELECT _time(min(stamp)) AS ts, min(stamp) AS unix_ns, min(first_day) AS date, instrument,
+       (min(first_place) - min(first_ns)::HUGEINT * 9223372036854775807)::BIGINT AS seq,
+       arg_min(source_id, first_place) AS source_id, arg_min(format, first_place) AS format,
+       spelled AS timeframe, 'trade' AS basis, arg_min(open, first_place) AS open, max(high) AS high, min(low) AS low,
+       arg_max(close, last_place) AS close, fsum(volume) AS volume, arg_max(open_interest, last_place) AS open_interest
+FROM stamped
+WHERE CASE WHEN last_ns + seconds * 1000000000 > closing AND NOT (zone IS NOT NULL AND last_ns = opening)
+           THEN error(format('{} has a stored bar from {} UTC that reaches past the end of a {} bar. '
+                             || 'Give the time at which its sessions open with `opens`, and their `timezone`.',
+                             instrument, make_timestamp_ns(last_ns), spelled))
+           ELSE true END
+GROUP BY instrument, bar, spelled;
 
 CREATE MACRO _trades_as_candles() AS TABLE
-SELECT *, price AS open, price AS high, price AS low, price AS close, size AS volume FROM trades;
+SELECT ts, unix_ns, date, instrument, seq, source_id, format, price AS open, price AS high, price AS low, price AS close,
+       size AS volume, open_interest, 0::BIGINT AS seconds, 0::BIGINT AS choice
+FROM main.trades;
 
-CREATE MACRO _bars_of_trades(_width) AS TABLE
-WITH _trade_pieces AS NOT MATERIALIZED (FROM _trades_as_candles())
-FROM _merged('_trade_pieces', _width);
-
--- Each instrument's finest trade bars and, if they cannot make bars of the width, why not.
-CREATE MACRO _finest_bars(_width) AS TABLE
-SELECT instrument, timeframe,
-       CASE WHEN timeframe = 'tick' THEN NULL
-            WHEN _months(_width) > 0 AND timeframe LIKE '%mo'
-                 AND _months(_width) % (_seconds(timeframe) // 2592000) = 0 THEN NULL
-            WHEN _months(_width) > 0 AND 86400 % _seconds(timeframe) = 0 THEN NULL
-            WHEN _months(_width) = 0 AND timeframe NOT LIKE '%mo'
-                 AND epoch_us(_width) % (_seconds(timeframe) * 1000000) = 0 THEN NULL
-            ELSE format('the finest bars of {} are {}, which cannot make {} bars',
-                        instrument, timeframe, _timeframe(_width)) END AS fault
-FROM (SELECT instrument, arg_min(timeframe, coalesce(_seconds(timeframe), 1e18)) AS timeframe FROM _files
-      WHERE basis = 'trade' GROUP BY instrument);
-
-CREATE MACRO _bars_of_bars(_width) AS TABLE
-WITH _bar_pieces AS NOT MATERIALIZED (
-    SELECT * REPLACE (
-        coalesce(open, CASE WHEN timeframe = 'tick' THEN close END) AS open,
-        coalesce(high, CASE WHEN timeframe = 'tick' THEN close END) AS high,
-        coalesce(low, CASE WHEN timeframe = 'tick' THEN close END) AS low)
-    FROM bars SEMI JOIN _finest_bars(_width) USING (instrument, timeframe)
-    WHERE basis = 'trade'
+-- `same_first` puts stored bars of the very width before finer ones, as an export does.
+CREATE MACRO _bars_for(given_symbol, is_for_all, given_width, given_source, given_zone, given_opens, given_prefer, same_first) AS TABLE
+WITH asked(name, source_start, bars_from) AS MATERIALIZED (
+    SELECT given_symbol::VARCHAR, given_source::VARCHAR,
+           CASE given_prefer WHEN 'trades' THEN 1 WHEN 'bars' THEN -1099511627776
+                ELSE error('prefer is ''trades'' or ''bars''') END
+), usable AS MATERIALIZED (
+    FROM _timeframes(given_width) WHERE fits
+), candles AS NOT MATERIALIZED (
+    SELECT c.* FROM (
+        FROM _trades_as_candles()
+        UNION ALL
+        SELECT ts, unix_ns, date, instrument, seq, source_id, format,
+               coalesce(open, CASE WHEN seconds = 0 THEN close END), coalesce(high, CASE WHEN seconds = 0 THEN close END),
+               coalesce(low, CASE WHEN seconds = 0 THEN close END), close, volume, open_interest, seconds,
+               bars_from + CASE WHEN same_first AND is_same THEN 0 ELSE seconds + 1 END
+        FROM main.bars JOIN usable USING (instrument, timeframe), asked WHERE basis = 'trade'
+    ) AS c, asked
+    WHERE (is_for_all OR instrument = name) AND (source_start IS NULL OR starts_with(source_id, source_start)) AND bars_from <> 0
 )
-FROM _merged('_bar_pieces', _width);
+FROM _merged('candles', given_width, given_zone, given_opens) ORDER BY unix_ns, instrument;
 
--- A parameter is pasted in as it was written, so an argument such as `instrument` would mean the column
--- of whatever it stands beside, and match every row. Beside the parameters, all names start with `_`.
-CREATE MACRO ohlcv(symbol, width) AS TABLE
-SELECT unnest(_bar) FROM (
-    SELECT _bar, instrument AS _instrument, unix_ns AS _ns, NULL AS _fault
-    FROM _bars_of_trades(width::INTERVAL) AS _bar
-    UNION ALL
-    SELECT _bar, instrument, unix_ns, fault
-    FROM _bars_of_bars(width::INTERVAL) AS _bar JOIN _finest_bars(width::INTERVAL) USING (instrument)
-    WHERE instrument NOT IN (SELECT instrument FROM _files WHERE views['trades'] > 0)
-) AS _made
-WHERE _instrument = symbol
-  AND CASE WHEN _instrument = symbol AND _fault IS NOT NULL THEN error(_fault) ELSE true END
-ORDER BY _ns;
+CREATE MACRO ohlcv(symbol, width, source := NULL, timezone := NULL, opens := NULL, prefer := 'trades') AS TABLE
+FROM _bars_for(symbol, false, width, source, timezone, opens, prefer, false);
+
+CREATE MACRO ohlcv_all(width, source := NULL, timezone := NULL, opens := NULL, prefer := 'trades') AS TABLE
+FROM _bars_for(NULL, true, width, source, timezone, opens, prefer, false);
+
+-- For a warning: by instrument, the days whose only bars cannot make the width.
+CREATE MACRO _days_left_out(given_width) AS TABLE
+WITH recorded AS (
+    SELECT instrument, date, fits, timeframe FROM main.bars JOIN _timeframes(given_width) USING (instrument, timeframe)
+    WHERE basis = 'trade'
+    UNION ALL SELECT DISTINCT instrument, date, true, NULL FROM main.trades
+)
+SELECT instrument, count(*) AS days, min(date) AS first_date, min(timeframe) AS timeframe
+FROM (SELECT instrument, date, min(timeframe) AS timeframe FROM recorded GROUP BY ALL HAVING NOT bool_or(fits))
+GROUP BY ALL ORDER BY ALL;

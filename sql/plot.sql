@@ -1,23 +1,26 @@
 -- For `ticklake plot`: the views besides `trades` that have a price, as pieces for _merged in ohlcv.sql.
 
 CREATE MACRO _bars_as_candles() AS TABLE
-SELECT * REPLACE (coalesce(open, close) AS open, coalesce(high, close) AS high, coalesce(low, close) AS low)
+SELECT * REPLACE (coalesce(open, close) AS open, coalesce(high, close) AS high, coalesce(low, close) AS low),
+       coalesce(_seconds(timeframe), 0) AS seconds, 0 AS choice
 FROM bars WHERE close IS NOT NULL;
+
+CREATE MACRO _prices_as_candles(priced) AS TABLE
+SELECT *, price AS open, price AS high, price AS low, price AS close, NULL::DOUBLE AS open_interest,
+       0::BIGINT AS seconds, 0 AS choice
+FROM query_table(priced) WHERE price IS NOT NULL;
 
 -- A quote with one side leaves the other as it was.
 CREATE MACRO _quotes_as_candles() AS TABLE
-SELECT *, mid AS open, mid AS high, mid AS low, mid AS close, NULL::DOUBLE AS volume, NULL::DOUBLE AS open_interest
-FROM (
+WITH priced AS (
     SELECT *, list_avg([last_value(bid_price IGNORE NULLS) OVER so_far,
-                        last_value(ask_price IGNORE NULLS) OVER so_far]) AS mid
+                        last_value(ask_price IGNORE NULLS) OVER so_far]) AS price, NULL::DOUBLE AS volume
     FROM quotes WINDOW so_far AS (PARTITION BY source_id, date ORDER BY seq)
-) WHERE mid IS NOT NULL;
+)
+FROM _prices_as_candles('priced');
 
 CREATE MACRO _orders_as_candles() AS TABLE
-SELECT *, price AS open, price AS high, price AS low, price AS close, size AS volume, NULL::DOUBLE AS open_interest
-FROM orders;
+WITH priced AS (SELECT *, size AS volume FROM orders) FROM _prices_as_candles('priced');
 
 CREATE MACRO _depth_as_candles() AS TABLE
-SELECT *, price AS open, price AS high, price AS low, price AS close, NULL::DOUBLE AS volume,
-       NULL::DOUBLE AS open_interest
-FROM depth;
+WITH priced AS (SELECT *, NULL::DOUBLE AS volume FROM depth) FROM _prices_as_candles('priced');

@@ -1,4 +1,5 @@
--- QSH. An id or an open interest of 0 means unknown.
+-- QSH. An id or an open interest of 0 means unknown. Sizes count `size_units / size_divisor`, which is 1 except in
+-- OsEngine's files.
 --
 -- `native_arrival` is the latest frame time so far: an export in that order keeps a file's own order even
 -- where its clock steps back.
@@ -21,8 +22,8 @@ SELECT *, flags & 1 > 0 AS is_all_cancelled, flags & 2 > 0 AS is_active,
 FROM stored_rows;
 
 CREATE VIEW trades_from_qsh_deals AS
-SELECT * REPLACE (nullif(open_interest, 0) AS open_interest),
-       _price(price_ticks, step_units, step_divisor) AS price, volume AS size,
+SELECT * REPLACE (_size(nullif(open_interest, 0), size_units, size_divisor) AS open_interest),
+       _price(price_ticks, step_units, step_divisor) AS price, _size(volume, size_units, size_divisor) AS size,
        CASE present & 3 WHEN 1 THEN 'buy' WHEN 2 THEN 'sell' END AS side, nullif(deal_id, 0) AS trade_id,
        order_id AS native_order_id, wall_offset_ms AS native_wall_offset,
        _arrival(ts_recv, recv_lag_ms) AS native_arrival,
@@ -30,8 +31,8 @@ SELECT * REPLACE (nullif(open_interest, 0) AS open_interest),
 FROM qsh_deals;
 
 CREATE VIEW trades_from_qsh_ordlog AS
-SELECT * REPLACE (nullif(open_interest, 0) AS open_interest),
-       _price(deal_price_ticks, step_units, step_divisor) AS price, amount AS size,
+SELECT * REPLACE (_size(nullif(open_interest, 0), size_units, size_divisor) AS open_interest),
+       _price(deal_price_ticks, step_units, step_divisor) AS price, _size(amount, size_units, size_divisor) AS size,
        CASE WHEN is_buy THEN 'buy' ELSE 'sell' END AS side, deal_id AS trade_id,
        wall_offset_ms AS native_wall_offset, _arrival(ts_recv, recv_lag_ms) AS native_arrival,
        step_units AS native_step_units, step_divisor AS native_step_divisor
@@ -42,7 +43,9 @@ CREATE VIEW orders_from_qsh_ordlog AS
 SELECT * REPLACE (nullif(order_id, 0) AS order_id),
        CASE WHEN is_add THEN 'add' WHEN is_fill THEN 'fill' ELSE 'cancel' END AS action,
        CASE WHEN is_buy = is_sell THEN NULL WHEN is_buy THEN 'bid' ELSE 'ask' END AS side,
-       _price(price_ticks, step_units, step_divisor) AS price, amount AS size,
+       _price(price_ticks, step_units, step_divisor) AS price, _size(amount, size_units, size_divisor) AS size,
+       is_flow_start AS native_restarts, size_divisor AS native_size_divisor,
+       is_buy <> is_sell AND NOT is_non_system AND NOT is_non_zero_repl_act AS native_is_in_book,
        flags AS native_flags, rest AS native_rest, deal_id AS native_deal_id,
        _price(deal_price_ticks, step_units, step_divisor) AS native_deal_price,
        open_interest AS native_open_interest, wall_offset_ms AS native_wall_offset,
@@ -52,22 +55,31 @@ FROM qsh_ordlog;
 
 CREATE VIEW depth_from_qsh_quotes AS
 SELECT * REPLACE (CASE side WHEN 1 THEN 'ask' WHEN -1 THEN 'bid' END AS side),
-       _price(price_ticks, step_units, step_divisor) AS price, abs(volume::DOUBLE) AS size,
+       _price(price_ticks, step_units, step_divisor) AS price, _size(abs(volume::DOUBLE), size_units, size_divisor) AS size,
        levels_left AS native_levels_left, _arrival(ts_recv, recv_lag_ms) AS native_arrival,
        step_units AS native_step_units, step_divisor AS native_step_divisor
 FROM qsh_quotes
 WHERE levels_left > 0;
 
+CREATE VIEW depth_from_qsh_quotes_turns AS
+SELECT * REPLACE (CASE side WHEN 1 THEN 'ask' ELSE 'bid' END AS side),
+       _price(price_ticks, step_units, step_divisor) AS price, 0 AS size,
+       _arrival(ts_recv, recv_lag_ms) AS native_arrival,
+       step_units AS native_step_units, step_divisor AS native_step_divisor
+FROM qsh_quotes_turns;
+
 CREATE MACRO _top_price(ticks, size, units, divisor) AS CASE WHEN size > 0 THEN _price(ticks, units, divisor) END;
 
 CREATE VIEW quotes_from_qsh_quotes_top AS
-SELECT * REPLACE (nullif(bid_size, 0) AS bid_size, nullif(ask_size, 0) AS ask_size),
+SELECT * REPLACE (_size(nullif(bid_size, 0), size_units, size_divisor) AS bid_size,
+                  _size(nullif(ask_size, 0), size_units, size_divisor) AS ask_size),
        _top_price(bid_ticks, bid_size, step_units, step_divisor) AS bid_price,
        _top_price(ask_ticks, ask_size, step_units, step_divisor) AS ask_price
 FROM qsh_quotes_top;
 
 CREATE VIEW quotes_from_qsh_ordlog_top AS
-SELECT * REPLACE (nullif(bid_size, 0) AS bid_size, nullif(ask_size, 0) AS ask_size),
+SELECT * REPLACE (_size(nullif(bid_size, 0), size_units, size_divisor) AS bid_size,
+                  _size(nullif(ask_size, 0), size_units, size_divisor) AS ask_size),
        _top_price(bid_ticks, bid_size, step_units, step_divisor) AS bid_price,
        _top_price(ask_ticks, ask_size, step_units, step_divisor) AS ask_price
 FROM qsh_ordlog_top;
@@ -92,9 +104,9 @@ FROM qsh_ordlog;
 CREATE VIEW stats_from_qsh_auxinfo AS
 SELECT * FROM (
     SELECT ts, unix_ns, date, instrument, seq, source_id, format, present, unnest([
-        {bit: 2, name: 'ask_total', value: ask_total::DOUBLE},
-        {bit: 4, name: 'bid_total', value: bid_total::DOUBLE},
-        {bit: 8, name: 'open_interest', value: nullif(open_interest, 0)::DOUBLE},
+        {bit: 2, name: 'ask_total', value: _size(ask_total, size_units, size_divisor)},
+        {bit: 4, name: 'bid_total', value: _size(bid_total, size_units, size_divisor)},
+        {bit: 8, name: 'open_interest', value: _size(nullif(open_interest, 0), size_units, size_divisor)},
         {bit: 16, name: 'last_price', value: _price(price_ticks, step_units, step_divisor)},
         {bit: 32, name: 'upper_limit', value: _price(upper_limit_ticks, step_units, step_divisor)},
         {bit: 32, name: 'lower_limit', value: _price(lower_limit_ticks, step_units, step_divisor)},
@@ -117,11 +129,11 @@ CREATE MACRO _own_side(amount) AS CASE sign(amount) WHEN 1 THEN 'buy' WHEN -1 TH
 CREATE VIEW own_orders_from_qsh_own_orders AS
 SELECT * REPLACE (nullif(order_id, 0) AS order_id), _own_side(amount) AS side,
        CASE WHEN NOT is_all_cancelled THEN _price(price_ticks, step_units, step_divisor) END AS price,
-       CASE WHEN NOT is_all_cancelled THEN abs(amount::DOUBLE) END AS size,
+       CASE WHEN NOT is_all_cancelled THEN _size(abs(amount::DOUBLE), size_units, size_divisor) END AS size,
        CASE WHEN is_all_cancelled THEN 'all_cancelled' WHEN is_active THEN 'active' ELSE 'done' END AS status
 FROM qsh_own_orders;
 
 CREATE VIEW own_trades_from_qsh_own_trades AS
 SELECT * REPLACE (nullif(order_id, 0) AS order_id), nullif(deal_id, 0) AS trade_id, _own_side(amount) AS side,
-       _price(price_ticks, step_units, step_divisor) AS price, abs(amount::DOUBLE) AS size
+       _price(price_ticks, step_units, step_divisor) AS price, _size(abs(amount::DOUBLE), size_units, size_divisor) AS size
 FROM qsh_own_trades;

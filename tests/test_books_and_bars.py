@@ -2,12 +2,17 @@
 
 import datetime as dt
 import random
+import re
+import warnings
+from pathlib import Path
 
 import pytest
 
-from ingest import QueryError, open_file
+from ingest import LossError, QueryError, TicklakeWarning, open_file
+from ingest.lake.writer import PartitionedWriter
+from ingest.query.definitions import definitions
 from tests.builders import bars, events, qrsdp, stchx
-from tests.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, rows, value
+from tests.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, restored, rows, value, view_of
 from tests.qsh_builders import (
     ADD,
     BUY,
@@ -21,6 +26,7 @@ from tests.qsh_builders import (
     deals,
     ordlog,
     quotes,
+    string,
 )
 
 LOG = [
@@ -172,7 +178,7 @@ def test_ohlcv_of_a_day_or_more_follows_date():
     ]
 
 
-def test_ohlcv_uses_the_finest_bars_only_for_an_instrument_with_no_trades():
+def test_ohlcv_uses_the_finest_bars_on_days_with_no_trades():
     put("in/1m.stchx", stchx(bars(6)))
     put("in/1h.stchx", stchx(bars(1, price=500), timeframe=b"1h"))
     put("in/sim.stchx", stchx(bars(1, price=500), b"SIM"))
@@ -188,11 +194,101 @@ def test_ohlcv_uses_the_finest_bars_only_for_an_instrument_with_no_trades():
 @pytest.mark.parametrize(
     ("stored", "width"), [(b"1h", "5 minutes"), (b"1h", "90 minutes"), (b"1w", "1 month"), (b"1M", "60 days")]
 )
-def test_ohlcv_refuses_a_width_that_stored_bars_cannot_make(stored, width):
+def test_days_whose_bars_cannot_make_the_width_are_left_out_with_a_warning(stored, width):
     put("in/a.stchx", stchx(bars(2, MONDAY, 40 * DAY), timeframe=stored))
-    put("in/b.stchx", stchx(bars(2), b"FINE"))
+    put("in/b.stchx", stchx(bars(2, MONDAY + 400 * DAY)))
+    put("in/c.stchx", stchx(bars(2), b"FINE"))
     lake = ingested("in")
-    with pytest.raises(QueryError, match="the finest bars of ABC"):
-        rows(lake, f"FROM ohlcv('ABC', '{width}')")
+    with pytest.warns(TicklakeWarning, match="2 days of 'ABC' from 2024-03-04 are left out"):
+        assert value(lake, "SELECT volume FROM ohlcv(?, ?)", parameters=["ABC", width]) == 200
     assert rows(lake, f"SELECT bar.* FROM (VALUES ('FINE')) AS v(name), ohlcv(name, '{width}') AS bar")
-    assert lake.sql("FROM ohlcv(?, ?)", ["FINE", width]).to_list()
+    timeframe = {"1 month": "1mo", "60 days": "60d"}.get(width, width.replace(" minutes", "m"))
+    assert "left out" in lake.export("o.ute", timeframe=timeframe, instrument="ABC").notes[0]
+
+
+def test_an_instrument_with_only_quotes_says_why_it_has_no_bars():
+    with pytest.warns(TicklakeWarning, match="only quotes"):
+        assert rows(ingested(put("q.qsh", quotes((0, [(99, -1)])))), "FROM ohlcv('SBER', '1m')") == []
+
+
+def test_a_stored_bar_keeps_its_grid_or_the_query_names_opens():
+    lake = ingested(put("a.stchx", stchx(bars(4, MONDAY + 52_200, 3600), timeframe=b"1h")))
+    times = "SELECT list(strftime(ts, '%H:%M') ORDER BY ts) FROM ohlcv('ABC', {})"
+    assert value(lake, times.format("'1h'")) == ["14:30", "15:30", "16:30", "17:30"]
+    assert value(lake, times.format("'2h', opens := '14:30'")) == ["14:30", "16:30"]
+    for asked in ("'2h'", "'1h', opens := '09:00'"):
+        with pytest.raises(QueryError, match="`opens`"):
+            value(lake, times.format(asked))
+
+
+def test_a_weekly_bar_is_not_counted_beside_the_days_of_its_week():
+    put("in/w.stchx", stchx(bars(2, step=7 * DAY), timeframe=b"1w"))
+    put("in/d.stchx", stchx(bars(2, MONDAY + DAY, DAY), timeframe=b"1d"))
+    assert rows(ingested("in"), "SELECT day(date), volume FROM ohlcv('ABC', '1w')") == [(4, 200), (11, 100)]
+
+
+@pytest.mark.parametrize(
+    "call", ["ohlcv({}, '1h')", "book({}, '2024-03-05')", "books({}, '10 milliseconds')"]
+)
+def test_no_name_in_a_query_reaches_into_a_macro(call):
+    lake = ingested([put("a.qsh", ordlog(*LOG)), put("b.stchx", stchx(bars(2, MONDAY + DAY), b"SBER"))])
+    text = "".join(definitions().macros.values())
+    names = sorted(set(re.findall(r"\b[a-z_]+\b", re.sub("'[^']*'", "", text))))
+    right = rows(lake, f"FROM {call.format(repr('SBER'))} ORDER BY ALL")
+    shadows = ", ".join(f'"{name}" AS (SELECT 1)' for name in names)
+    assert rows(lake, f"WITH {shadows} FROM {call.format(repr('SBER'))} ORDER BY ALL") == right != []
+    columns = ", ".join(f"'SBER' AS \"{name}\"" for name in names)
+    symbol = "least({})".format(", ".join(f'"{name}"' for name in names))
+    assert rows(lake, f"SELECT m.* FROM (SELECT {columns}), {call.format(symbol)} AS m ORDER BY ALL") == right
+
+
+def test_depth_has_a_removal_where_a_level_changes_side():
+    data = quotes((0, [(100, -5), (101, 1)]), (10, [(100, 7)]))
+    lake = ingested(put("a.qsh", data))
+    changes = [("bid", 1.0, 5), ("ask", 1.01, 1), ("bid", 1.0, 0), ("ask", 1.0, 7)]
+    assert rows(lake, "SELECT side, price, size FROM depth ORDER BY seq") == changes
+    assert view_of("a.qsh", "depth", "side price size") == changes
+    assert restored(lake, "b.qsh") == data
+
+
+def test_depth_of_the_first_release_names_repair_until_it_is_rewritten(monkeypatch):
+    with monkeypatch.context() as patch:
+        add = PartitionedWriter.add
+        patch.setattr(
+            PartitionedWriter, "add", lambda self, chunk: add(self, {"qsh_quotes": chunk["qsh_quotes"]})
+        )
+        patch.setattr("ingest.lake.datafile.FORMAT_VERSION", 1)
+        lake = ingested(put("a.qsh", quotes((0, [(100, -5)]), (10, [(100, 7)]))))
+    for use in (lambda: lake.sql("FROM depth"), lambda: lake.export("o.ute", view="depth")):
+        with pytest.warns(TicklakeWarning, match="repair"):
+            use()
+    Path("a.qsh").unlink()
+    lake.repair()
+    with warnings.catch_warnings(action="error"):
+        assert rows(lake, "SELECT side, size FROM depth ORDER BY seq") == [("bid", 5), ("bid", 0), ("ask", 7)]
+
+
+def test_osengine_counts_sizes_in_a_volume_step():
+    def in_thousandths(data):
+        return data.replace(string("test") + string(""), string("OsEngine") + string("VolumeStep:0,001"))
+
+    log = ordlog(
+        (0, ADD | BUY | END, 1, 99, 100),
+        (0, ADD | BUY | END, 2, 99, 200),
+        (5, CANCELED | BUY | END, 1, 99, 300),
+    )
+    put("in/log.qsh", in_thousandths(log))
+    put("in/deals.qsh", in_thousandths(deals((10, 1, 100, 20), code="x:BTC::1:0,1")))
+    put("in/plain.qsh", deals((10, 1, 100, 20), code="x:PLAIN::1:1"))
+    lake = ingested("in")
+    assert rows(lake, "SELECT instrument, price, size FROM trades ORDER BY 1") == [
+        ("BTC", 10, 0.02),
+        ("PLAIN", 100, 20),
+    ]
+    assert (book(lake, 0), book(lake, 5)) == ([("bid", 1, 0.99, 0.3)], [])
+    assert value(lake, "SELECT max(bid_size) FROM quotes") == 0.3
+    lake.export("o.qsh", instrument="BTC")
+    assert view_of("o.qsh", "trades", "price size") == [(10, 0.02)]
+    assert open_file("o.qsh").info().header["streams"][0]["code"] == "x:BTC::1:0.1"
+    with pytest.raises(LossError, match="size"):
+        lake.export("both.qsh", view="trades")

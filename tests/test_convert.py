@@ -269,11 +269,6 @@ def test_a_quote_of_an_empty_book_is_left_out_of_ute_with_a_note():
     assert (report.rows, report.notes[0]) == (1, "left out 1 quote of an empty book: no tick says that")
 
 
-def test_depth_that_starts_in_the_middle_says_what_that_costs():
-    report = ingested(SOURCES["quotes"]()).export("out.qsh", start="2024-03-04T07:00:00.005")
-    assert "1 removal of a level from before the selection" in report.notes[0]
-
-
 def trade(**changes):
     columns = {"ts": "TIMESTAMP '2024-03-04 10:00'", "instrument": "'X'", "price": 1.5, "size": 1} | changes
     return "SELECT " + ", ".join(f'{expression} AS "{name}"' for name, expression in columns.items())
@@ -331,7 +326,7 @@ def export(out, query, options=None):
             1.2345679,
         ),
         ("metastock", bar(volume=16_777_217), "volume: 1 value rounded", "volume", 16_777_216),
-        ("metastock", bar(ts="TIMESTAMP '2024-03-04 21:00'"), "cut to midnight", "unix_ns", MONDAY * 10**9),
+        ("a.qsh", trade(size=2**31), "size: 1 value beyond the 32 bits", "size", 2**31),
         ("metastock", bar(instrument="'Сбер'"), "see --codepage", "instrument", "????"),
         ("2024-03-04.qrsdp", order(price=1.00006), "price: 1 value off the tick grid", "price", 1.0001),
     ],
@@ -608,12 +603,12 @@ def test_a_query_of_trades_becomes_bars_with_a_timeframe():
 
 
 def test_a_timeframe_that_stored_bars_cannot_make_is_refused():
-    with pytest.raises(ExportError, match="finest bars of ABC are 1d"):
+    with pytest.raises(ExportError, match="the bars of ABC are 1d"):
         ingested(SOURCES["stchx"]()).export("a.stchx", timeframe="1h")
 
 
 def test_notes_say_what_would_read_back_otherwise():
     lake = ingested([SOURCES["ordlog"](), ms.one(ms.BAR)], ReadOptions(timezone="Australia/Sydney"))
     assert "`trades` are doubled" in lake.export("run", format="qrsdp").notes[0]
-    assert "not UTC days" in lake.export("a.stchx").notes[0]
+    assert "--timezone Australia/Sydney" in lake.export("a.stchx").notes[0]
     assert "--timezone UTC" in lake.export("a.qsh", WriteOptions(timezone="UTC")).notes[0]

@@ -64,7 +64,13 @@ def surface(lake):
             f"ticklake {name} {flag}" for own in command.params for flag in own.opts + own.secondary_opts
         )
     views = [*market_views(), "sources", "instruments", "files", *TABLES]
-    for view in [*views, "book('SBER', now())", "ohlcv('SBER', INTERVAL 1 DAY)"]:
+    for view in [
+        *views,
+        "book('SBER', now())",
+        "ohlcv('SBER', INTERVAL 1 DAY)",
+        "ohlcv_all('1d')",
+        "books('SBER', '1s')",
+    ]:
         yield from (
             f"{view.partition('(')[0]}.{name} {kind}"
             for name, kind, *_ in rows(lake, f"DESCRIBE FROM {view}")

@@ -1,6 +1,7 @@
 """The views' shapes, and the short cuts that must never change an answer."""
 
 import datetime as dt
+import json
 import shutil
 from pathlib import Path
 
@@ -20,6 +21,11 @@ from tests.helpers import DAY, MONDAY, ingested, put, quietly, rows, value
 from tests.qsh_builders import START, all_streams, deals
 
 COMMON = "ts TIMESTAMP WITH TIME ZONE, unix_ns BIGINT, date DATE, instrument VARCHAR, seq BIGINT"
+MACROS = (
+    "ohlcv('SBER', INTERVAL 1 MINUTE)",
+    "ohlcv_all('1d', timezone := 'Asia/Tokyo', opens := '17:00')",
+    "books('SBER', '1 millisecond')",
+)
 EVERY_VIEW = [*market_views(), "sources", "instruments", "files", *TABLES]
 
 
@@ -63,7 +69,7 @@ def test_the_views_script_works_in_a_plain_client(full, ticklake, empty):
     folder.mkdir() if empty else Path("full").rename(folder)
     plain = duckdb.connect("plain.duckdb")
     plain.execute(ticklake("views", "--lake", folder).out)
-    for what in (*EVERY_VIEW, "book('SBER', '2024-03-04 08:00')", "ohlcv('SBER', INTERVAL 1 MINUTE)"):
+    for what in (*EVERY_VIEW, "book('SBER', '2024-03-04 08:00')", *MACROS):
         query = f"FROM {what} ORDER BY ALL"
         assert plain.sql(query).to_arrow_table() == quietly(Lake(folder).sql, query).to_arrow()
 
@@ -205,3 +211,36 @@ def test_results_keep_their_zone_and_their_ids_in_pandas_polars_and_arrow():
     assert pa.table(result)["id"].to_pylist() == result.to_polars()["id"].to_list() == [big, big, None]
     frame = result.to_pandas()
     assert (frame["ts"][0], frame["id"][0], frame["id"][2] is pd.NA) == (moment, big, True)
+
+
+def test_a_rows_own_time_as_the_end_includes_it():
+    lake = ingested(put("SIM/2024-03-04.qrsdp", qrsdp(events(3, step=1_000_789))))
+    assert value(lake, "SELECT count(*) FROM orders", end=value(lake, "SELECT max(ts) FROM orders")) == 3
+
+
+@pytest.mark.parametrize(
+    "listing",
+    ["SHOW TABLES", "SELECT table_name FROM information_schema.tables", "SET threads = 1; SHOW TABLES"],
+)
+def test_a_query_that_looks_around_sees_every_view_and_an_unknown_function_whole_ones(grid, listing):
+    assert {name for (name,) in rows(grid, listing)} >= set(EVERY_VIEW)
+    query = (
+        "SELECT sum(count), (SELECT count(*) FROM trades WHERE instrument = 'A') FROM "
+        "histogram(trades, price)"
+    )
+    assert rows(grid, query) == [(12, 6)]
+    assert value(grid, "CALL range(1); CREATE MACRO m() AS TABLE FROM trades; SELECT count(*) FROM m()") == 12
+
+
+def test_repeated_names_intervals_and_nested_nan_reach_every_kind_of_output(grid):
+    result = grid.sql(
+        "SELECT 1 AS a, 2 AS a, max(ts) - min(ts) AS span, [INTERVAL 1 SECOND, NULL] AS spans, "
+        """{'text': 'NaN "Infinity"', 'numbers': ['nan'::DOUBLE, '-inf', -1]} AS odd FROM trades"""
+    )
+    span = dt.timedelta(days=2, milliseconds=40)
+    result.write("o.parquet"), result.write("o.json")
+    assert list(result.to_list()[0].items())[:2] == [("a", 1), ("a_1", 2)]
+    for frame in (result.to_polars(), pl.read_parquet("o.parquet")):
+        assert frame.drop("odd").rows() == [(1, 2, span, [dt.timedelta(seconds=1), None])]
+    (row,) = json.loads(Path("o.json").read_text(), parse_constant=pytest.fail)
+    assert row["odd"] == {"text": 'NaN "Infinity"', "numbers": [None, None, -1]}

@@ -29,6 +29,7 @@ def export(
     timeframe: Annotated[
         str | None, Option(metavar="WIDTH", help="Write bars of 30s, 1m, 4h, 1d, 1w, 1mo...")
     ] = None,
+    opens: options.Opens = None,
     basis: Annotated[
         str | None, Option(metavar="NAME", help="Only bars of this basis: trade, bid, ask...")
     ] = None,
@@ -77,6 +78,7 @@ def export(
         end=end,
         view=view,
         timeframe=timeframe,
+        opens=opens,
         basis=basis,
         query=query,
         force=force,
@@ -105,6 +107,8 @@ def plot(
     timeframe: Annotated[
         str | None, Option(metavar="WIDTH", help="The candles' width. Default: what fits.")
     ] = None,
+    timezone: options.Timezone = None,
+    opens: options.Opens = None,
     at: Annotated[
         str | None, Option(metavar="TIME", help="The book's moment, in UTC. Default: the last with a spread.")
     ] = None,
@@ -123,6 +127,15 @@ def plot(
     """
     chart = kind or (Chart.book if at else Chart.candles)
     options.open_lake(lake, options.load(config), as_of).plot(
-        symbol, output, kind=chart.value, timeframe=timeframe, at=at, start=start, end=end, force=force
+        symbol,
+        output,
+        kind=chart.value,
+        timeframe=timeframe,
+        timezone=timezone,
+        opens=opens,
+        at=at,
+        start=start,
+        end=end,
+        force=force,
     )
     show.say(f"Drew the {chart} of {symbol} in {output}")

@@ -56,6 +56,10 @@ OpenTime = Annotated[
     str | None,
     Option(metavar="HH:MM", help="When the session opened, for .qrsdp times that count from the open."),
 ]
+Opens = Annotated[
+    str | None,
+    Option(metavar="HH:MM", help="When each day's session opens in --timezone. Bars count from then."),
+]
 PriceUnit = Annotated[
     str | None, Option(metavar="UNIT", help="The unit of a .qrsdp tick size. Default: 0.0001.")
 ]

@@ -58,7 +58,8 @@ def sql(
     """Answer SQL over the lake's views.
 
     The views are bars, trades, quotes, depth, orders, stats, own_orders, own_trades and messages, with
-    sources, instruments and files, and book(symbol, moment) and ohlcv(symbol, width).
+    sources, instruments and files, and ohlcv(symbol, width), ohlcv_all(width),
+    book(symbol, moment) and books(symbol, every).
 
     \b
     Examples:

@@ -31,9 +31,9 @@ def show_time(ns: int) -> str:
     return f"{moment_of(ns):%Y-%m-%d %H:%M:%S}" + f".{ns % 10**9:09}".rstrip("0").rstrip(".")
 
 
-def _bound(value: Moment | None) -> tuple[int | None, int | None]:
-    """A bound as (day number, None) or (None, nanoseconds)."""
-    extra_ns = getattr(value, "nanosecond", 0)  # pandas has them
+def _bound(value: Moment | None, unsaid_ns: int) -> tuple[int | None, int | None]:
+    """A bound as (day number, None) or (None, nanoseconds). `unsaid_ns` is for a time with none of those."""
+    extra_ns = getattr(value, "nanosecond", 0) or unsaid_ns  # pandas has them
     if isinstance(value, str):
         if digits := re.search(r"\.\d{6}(\d{1,3})", value):
             extra_ns = int(digits[1].ljust(3, "0"))
@@ -48,6 +48,13 @@ def _bound(value: Moment | None) -> tuple[int | None, int | None]:
         ns = (aware - EPOCH) // dt.timedelta(microseconds=1) * 1000 + extra_ns
         return None, min(max(ns, MIN_NS), MAX_NS)
     return (None if value is None else day_number(value)), None
+
+
+def time_of_day(value: dt.time | str | None) -> dt.time | None:
+    try:
+        return None if value is None else dt.time.fromisoformat(re.sub(r"^(?=\d:)", "0", str(value)))
+    except ValueError:
+        raise UsageError(f"{value!r} is no time of day: write 09:30") from None
 
 
 def _either(pick: Any, one: Any, other: Any) -> Any:
@@ -70,7 +77,8 @@ class Scope:
     def of(cls, instruments: str | Iterable[str] | None, start: Moment | None, end: Moment | None) -> "Scope":
         if isinstance(instruments, str):
             instruments = [instruments]
-        (first_day, first_ns), (last_day, last_ns) = _bound(start), _bound(end)
+        # `ts` is cut to microseconds, and a row's own `ts` as the end must include it.
+        (first_day, first_ns), (last_day, last_ns) = _bound(start, 0), _bound(end, 999)
         if _either(int.__gt__, first_day, last_day) or _either(int.__gt__, first_ns, last_ns):
             raise UsageError(f"the start ({start}) is after the end ({end})")
         names = None if instruments is None else frozenset(instruments)

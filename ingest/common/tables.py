@@ -55,7 +55,11 @@ class StoredTable:
     views: Mapping[str, Callable[[pa.RecordBatch], int]]
     """For each view that the table feeds, how many of its rows a batch makes."""
     stands_in: frozenset[str] = field(default_factory=frozenset)
-    """Views that it feeds only on an instrument's days that no other table has rows for."""
+    """Views that it feeds only where no other table has rows of the instrument."""
+    constants: Callable[[str], Mapping[str, int]] | None = None
+    """Further columns of its view, which follow from a source's header, given as JSON. It must take "{}"."""
+    mended_in: Mapping[str, int] = field(default_factory=dict)
+    """By view, the lake format version before which its files do not give all of that view's rows."""
     derived: bool = False
     """Worked out from the source's records, so neither counted nor exported with them."""
 

@@ -35,6 +35,15 @@ def months(timeframe: str) -> int:
     return int(timeframe[:-2]) if re.fullmatch(r"[0-9]+mo", timeframe) else 0
 
 
+def makes(stored: str, wanted: str) -> bool:
+    """Whether bars of one timeframe add up to bars of another. sql/ohlcv.sql has the same rule."""
+    if not (length := seconds(stored)):
+        return stored == TICK
+    if months(stored):
+        return bool(months(wanted)) and months(wanted) % months(stored) == 0
+    return (DAY if months(wanted) else seconds(wanted) or 1) % length == 0
+
+
 def seconds(timeframe: str) -> int | None:
     """The length, with a month as 30 days. None if it is not a normalised timeframe."""
     if normalise(timeframe) != timeframe:

@@ -170,6 +170,10 @@ class Format:
     sample: Callable[[Path], None]
     """Write made-up data into a folder, for the demo."""
 
+    @property
+    def exports(self) -> Target:
+        return self.target
+
 
 def each_file(
     name: str, default_zone: str

@@ -154,7 +154,10 @@ class Selection:
     headers: Mapping[str, dict[str, Any]]
     """By source id, the header of each source that is already in the target's format."""
     tick_size: Decimal | None = None
-    timezone: str | None = None
+    zone: str = "UTC"
+    """Of the wall-clock times that are written."""
+    keeps_wall_times: bool = False
+    """Whether the rows that are already in the target's format were read in that zone."""
     codepage: str | None = None
     price_unit: str | float | None = None
     compress: bool = False
@@ -204,6 +207,9 @@ class Target:
     keeps: Mapping[str, tuple[str, ...]]
     """For each view that the format can hold, the columns that it keeps besides time and instrument."""
     order: Order
+    clock: Literal["wall", "days", "instants"] = "days"
+    """What a zone decides when the result is read: its instants, only its days, or nothing that it should."""
+    default_zone: str = "UTC"
     convert: Callable[[Selection, Path], None]
     folder_files: re.Pattern[str] | None = None
     """For a format that can be a folder, the names in such a folder: only these are ever overwritten."""

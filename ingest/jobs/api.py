@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -9,7 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from ingest.common.errors import QueryError, TicklakeWarning, counted, did_you_mean
-from ingest.common.scope import Moment, Scope
+from ingest.common.scope import Moment, Scope, time_of_day
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.common.threads import cores
 from ingest.formats import TABLES
@@ -175,6 +176,7 @@ class Lake:
         end: Moment | None = None,
         view: str | None = None,
         timeframe: str | None = None,
+        opens: dt.time | str | None = None,
         basis: str | None = None,
         query: str | None = None,
         force: bool = False,
@@ -189,6 +191,7 @@ class Lake:
             scope=Scope.of(instrument, start, end),
             view=view,
             timeframe=timeframe,
+            opens=time_of_day(opens),
             basis=basis,
             query=query,
             options=options or WriteOptions(),
@@ -292,13 +295,15 @@ class Lake:
         *,
         kind: Literal["candles", "book", "calendar"] = "candles",
         timeframe: str | None = None,
+        timezone: str | None = None,
+        opens: dt.time | str | None = None,
         at: Moment | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
         force: bool = False,
     ) -> None:
         """Draw an instrument's candles, its book `at` a moment, or the days covered. Needs matplotlib."""
-        from ingest.jobs.plot.job import plot
+        from ingest.jobs.plot.job import Grid, plot
 
         session, scope = self._session(verify=True), Scope.of(symbol, start, end)
         plot(
@@ -306,7 +311,7 @@ class Lake:
             kind,
             scope,
             Location.of(out, self._storage_options),
-            timeframe=timeframe,
+            grid=Grid(timeframe, timezone, time_of_day(opens)),
             at=at,
             force=force,
         )

@@ -1,5 +1,6 @@
 """Native files with no lake: open one, or write one from Arrow data or a data frame."""
 
+import json
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Generator, Iterator
@@ -69,9 +70,9 @@ class NativeFile:
             with source.file.open() as stream, read(source, stream, wanted) as reading:
                 yield source, reading
 
-    def _chunks(self, wanted: Wanted) -> Generator[tuple[Source, Chunk], None, None]:
+    def _chunks(self, wanted: Wanted) -> Generator[tuple[Source, Reading, Chunk], None, None]:
         for source, reading in self._readings(wanted):
-            yield from ((source, chunk) for chunk in reading.chunks)
+            yield from ((source, reading, chunk) for chunk in reading.chunks)
             for warning in reading.warnings:
                 warnings.warn(f"{source.name}: {warning}", TicklakeWarning, stacklevel=3)
 
@@ -113,7 +114,7 @@ class NativeFile:
         A range is found by binary search in .stchx, and through the index in .qrsdp.
         """
         scope = Scope.of(None, start, end)
-        for _, chunk in self._chunks(Wanted(scope.span, derived=False)):
+        for *_, chunk in self._chunks(Wanted(scope.span, derived=False)):
             for table, batch in chunk.items():
                 if not TABLES[table].derived and (rows := _within(batch, scope)).num_rows:
                     yield table, rows
@@ -139,10 +140,11 @@ class NativeFile:
             raise UsageError(f"there is no view named {view!r}.{did_you_mean(view, market_views())}")
         session = Session(no_site())
         held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
-        ids: dict[str, None] = {}
+        headers: dict[str, str] = {}
         count = 0
-        for source, chunk in self._chunks(Wanted(scope.span, derived=view == "quotes")):
-            ids[source_id := identity.source_id(source.file.uri, source.key)] = None
+        for source, reading, chunk in self._chunks(Wanted(scope.span, derived=view in ("quotes", "depth"))):
+            if (source_id := identity.source_id(source.file.uri, source.key)) not in headers:
+                headers[source_id] = json.dumps(reading.header)
             for table in chunk.keys() & held:
                 if found := TABLES[table].views[view](rows := _within(chunk[table], scope)):
                     held[table].append(
@@ -154,10 +156,13 @@ class NativeFile:
         tables = _as_in_a_lake(
             {name: pa.Table.from_batches(rows) for name, rows in held.items() if rows}, view
         )
-        scans = {name: scan_stream(TABLES[name], f"({session.lend(rows)})") for name, rows in tables.items()}
+        scans = {
+            name: scan_stream(TABLES[name], f"({session.lend(rows)})", headers)
+            for name, rows in tables.items()
+        }
         session.run(session.views.helpers(view))
         ranks = session.lend(
-            pa.table({"source_id": pa.array(list(ids), pa.string()), "rank": np.arange(len(ids))})
+            pa.table({"source_id": pa.array(list(headers), pa.string()), "rank": np.arange(len(headers))})
         )
         ordered = (
             f"SELECT v.* FROM ({union(view, scans)}) AS v JOIN ({ranks}) USING (source_id) ORDER BY rank, seq"
@@ -166,7 +171,7 @@ class NativeFile:
 
     def _first_view(self, scope: Scope) -> str:
         with closing(self._chunks(Wanted(scope.span, derived=False))) as chunks:
-            chunk = next((chunk for _, chunk in chunks), {})
+            chunk = next((chunk for *_, chunk in chunks), {})
         counts = Counter(dict.fromkeys(self._codec.target.keeps, 0))
         for name, batch in chunk.items():
             counts.update({view: count(batch) for view, count in TABLES[name].views.items() if view != BOOK})

@@ -48,8 +48,7 @@ def resolve(catalog: Catalog, given: Version) -> int:
         if not 1 <= version <= catalog.number:
             raise LakeError(f"there is no version {version}; the newest is {newest}. See `ticklake log`.")
     elif (instant := _instant(given)) is not None:
-        until = instant + 999  # the log shows microseconds
-        if (version := max((r.version for r in history.runs if r.time_ns <= until), default=None)) is None:
+        if (version := max((r.version for r in history.runs if r.time_ns <= instant), default=None)) is None:
             raise LakeError(
                 f"the lake has no version as early as {show_time(instant)} UTC. {_oldest(catalog)}"
             )

@@ -5,11 +5,9 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
-from ingest.common import timeframes
-
 _STATEMENT = re.compile(r"^CREATE (TYPE|VIEW|MACRO) (\w+)(.*?);$", re.MULTILINE | re.DOTALL)
 CATALOG_VIEWS = ("sources", "instruments", "files")
-TABLE_MACROS = ("book", "ohlcv")
+TABLE_MACROS = ("book", "books", "ohlcv", "ohlcv_all")
 
 
 @dataclass
@@ -47,7 +45,7 @@ def market_views() -> list[str]:
 
 
 def parameters_of(macro: str) -> set[str]:
-    return words(definitions().macros.get(macro, "").partition(" AS")[0])
+    return words(definitions().macros.get(macro, "").partition(") AS")[0])
 
 
 def words(sql: str) -> set[str]:
@@ -62,6 +60,5 @@ def identifier(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def interval(timeframe: str) -> str:
-    months = timeframes.months(timeframe)
-    return f"to_months({months})" if months else f"to_seconds({timeframes.seconds(timeframe)})"
+def nullable(value: object) -> str:
+    return "NULL" if value is None else literal(str(value))

@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 
 import duckdb
 
+from ingest.common import timeframes
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.lake.catalog import NoLakeError
 from ingest.query import pruning, syntax
 from ingest.query.definitions import CATALOG_VIEWS
-from ingest.query.views import Views
+from ingest.query.remarks import days_left_out
+from ingest.query.views import Views, macro
 
 T = TypeVar("T")
 MISSING = re.compile(r"Table (?:Function )?with name \"?(\w+)\"? does not exist")
@@ -29,6 +31,7 @@ class Needs:
         self._connection, self._views, self._scope = connection, views, scope
         self.asked: dict[str, Scope] = {}
         """By each name that is read, what the query's own conditions leave of it."""
+        self.remarks: list[str] = []
         self._defined: set[str] = set()
 
     def run(self, query: str, parameters: Any) -> duckdb.DuckDBPyRelation | None:
@@ -37,6 +40,8 @@ class Needs:
             tree, asked = parsed
             self._define(asked)
             self.asked = {} if pruning.only_describes(tree) else asked
+            if self.asked.keys() & {"ohlcv", "ohlcv_all"}:
+                self._look_for_days_left_out(tree)
             return self._connection.sql(query, params=parameters)
         statements = self._connection.extract_statements(query)
         for statement in statements[:-1]:
@@ -52,6 +57,19 @@ class Needs:
             ):
                 return trees[0], found
         return None
+
+    def _look_for_days_left_out(self, tree: syntax.Node) -> None:
+        stored = self._views.read["bars"]["timeframe"].unique().to_pylist()
+        for width in pruning.widths(tree) if stored else ():
+            with suppress(*syntax.UNEXPECTED):  # as where the width is a column
+                spelled = syntax.spell_expression(self._connection, width)
+                ((wanted,),) = self._rows(f"SELECT _timeframe(_as_width({spelled}))")
+                if not all(timeframes.makes(own, wanted) for own in stored):
+                    self._connection.execute(macro("_days_left_out"))
+                    self.remarks += days_left_out(self._rows, spelled)
+
+    def _rows(self, select: str) -> list[tuple[Any, ...]]:
+        return self._connection.execute(select).fetchall()
 
     def _define(self, asked: Mapping[str, Scope]) -> None:
         # The catalog's views sum over files, so dropping some would change the rows that remain. And what one

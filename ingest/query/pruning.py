@@ -55,8 +55,20 @@ def only_describes(statement: Node) -> bool:
     return statement["node"].get("from_table", {}).get("show_type") == "DESCRIBE"
 
 
+def widths(statement: Node) -> Iterator[Node]:
+    """The width in each call of ohlcv() and ohlcv_all()."""
+    for call in (node["function"] for node in walk(statement) if node.get("type") == "TABLE_FUNCTION"):
+        if (place := {"ohlcv": 1, "ohlcv_all": 0}.get(call["function_name"].lower())) is not None:
+            given = _arguments(call["arguments"])
+            yield from filter(None, [given.get(place) or given.get("width")])
+
+
+def _arguments(arguments: list[Node]) -> dict[int | str, Node]:
+    return {own["name"].lower() or place: own["expression"] for place, own in enumerate(arguments)}
+
+
 def _of_a_call(name: str, arguments: list[Node]) -> Scope:
-    given = {own["name"].lower() or place: text_of(own["expression"]) for place, own in enumerate(arguments)}
+    given = {key: text_of(own) for key, own in _arguments(arguments).items()}
     symbol = given.get(0, given.get("symbol")) if "symbol" in parameters_of(name) else None
     source = given.get("source")
     return Scope(
@@ -73,8 +85,15 @@ def _fill_in(nodes: list[Node], parameters: Any) -> None:
         return
     for node in nodes:
         value = values.get(node["identifier"].lower()) if node.get("class") == "PARAMETER" else None
-        constant = {"class": "CONSTANT", "literal": {"kind": "STRING", "text": str(value)}}
+        if type(value) is dt.timedelta:
+            value = f"{value // dt.timedelta(microseconds=1)} microseconds"
+        constant = {
+            "class": "CONSTANT",
+            "type": "VALUE_CONSTANT",
+            "literal": {"kind": "STRING", "text": str(value)},
+        }
         if type(value) is str:
+            del node["identifier"]
             node |= constant
         elif type(value) is dt.date:
             node |= {"class": "CAST", "type_expr": {"type_name": "DATE"}, "child": constant}

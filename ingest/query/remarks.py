@@ -1,8 +1,11 @@
 """Why an answer may mislead, judged from what its query reads."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
-from ingest.common.errors import did_you_mean
+import pyarrow as pa
+
+from ingest.common.errors import counted, did_you_mean
 from ingest.common.scope import Scope
 from ingest.common.tables import BOOK
 from ingest.lake.overlaps import ADVICE, overlaps_among
@@ -10,12 +13,24 @@ from ingest.lake.snapshot import rows_with
 from ingest.query.definitions import CATALOG_VIEWS
 from ingest.query.views import Views
 
+_NO_BOOK = (BOOK,), "has no book: that takes depth, or a QSH order log"
+_NEEDED = {
+    "book": _NO_BOOK,
+    "books": _NO_BOOK,
+    "ohlcv": (("trades", "bars"), "has no trades or trade bars to make bars of: only quotes or the like"),
+}
+
 
 def remarks(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> list[str]:
     """`asked` has what a query's own conditions leave of each name that it reads."""
     if not views.has_opened:
         return []
-    return [*views.catalog.remarks, *_unknown(views, scope, asked), *_overlaps(views, asked)]
+    return [
+        *views.catalog.remarks,
+        *_unknown(views, scope, asked),
+        *_overlaps(views, asked),
+        *outdated(views, views.read),
+    ]
 
 
 def _unknown(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> Iterator[str]:
@@ -25,9 +40,46 @@ def _unknown(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> Iterator
     known = set(views.catalog.snapshot.files["instrument"].unique().to_pylist()) - {None}
     for name in sorted(named - known):
         yield f"the lake has no instrument {name!r}.{did_you_mean(name, known)}"
-    for name in sorted((asked.get("book", Scope()).instruments or set()) & known):
-        if not views.files(BOOK, Scope(frozenset([name]))).num_rows:
-            yield f"{name!r} has no book: that takes depth, or a QSH order log"
+    for macro, (needed, lack) in _NEEDED.items():
+        own = asked.get(macro, Scope())
+        for name in sorted((own.instruments or set()) & known):
+            files = [views.files(view, Scope(frozenset([name]))) for view in needed]
+            ids = [
+                source
+                for of in files
+                for source, basis in zip(of["source_id"].to_pylist(), of["basis"].to_pylist(), strict=True)
+                if basis in (None, "trade")
+            ]
+            if not ids:
+                yield f"{name!r} {lack}"
+            for start in (
+                start for start in own.sources or () if not any(one.startswith(start) for one in ids)
+            ):
+                yield f"no source whose id starts with {start!r} shows trades or bars of {name!r}"
+
+
+def outdated(views: Views, read: Mapping[str, pa.Table]) -> Iterator[str]:
+    for view, files in read.items():
+        for table in (table for table in views.tables.values() if view in table.mended_in):
+            written = rows_with(files, "table", [table.name])["format_version"].to_pylist()
+            if min(written, default=table.mended_in[view]) < table.mended_in[view]:
+                yield (
+                    f"{view} that an earlier ticklake stored in {table.name} lacks some rows: run "
+                    "`ticklake repair`"
+                )
+
+
+def days_left_out(rows: Callable[[str], list[tuple[Any, ...]]], width: str) -> list[str]:
+    """`width` is SQL, and the views that sql/ohlcv.sql needs are set up."""
+    found = rows(f"SELECT *, _timeframe(_as_width({width})) FROM _days_left_out({width})")
+    if not found:
+        return []
+    name, days, first, timeframe, wanted = found[0]
+    others = f", and so are days of {counted(len(found) - 1, 'other instrument')}" * (len(found) > 1)
+    return [
+        f"{counted(days, 'day')} of {name!r} from {first} {'is' if days == 1 else 'are'} left out{others}: "
+        f"{timeframe} bars cannot make {wanted} bars"
+    ]
 
 
 def _overlaps(views: Views, asked: Mapping[str, Scope]) -> Iterator[str]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import BinaryIO
 
 import numpy as np
-import pyarrow as pa
 
+from ingest.query import shapes
 from ingest.query.definitions import identifier, literal
 from ingest.query.session import BATCH_ROWS, Relation, Session
 
@@ -64,13 +64,20 @@ def kind_of(sql_type: object) -> str:
 
 def write_json(session: Session, relation: Relation, out: BinaryIO, on_terminal: bool) -> None:
     pairs = []
-    for place, (name, kind) in enumerate(zip(_distinct(relation.columns), relation.types, strict=True), 1):
+    for place, (name, kind) in enumerate(
+        zip(shapes.distinct(relation.columns), relation.types, strict=True), 1
+    ):
         value = f"#{place}"
         if str(kind) in ("DOUBLE", "FLOAT"):  # JSON has no NaN or infinity
             exact = value if str(kind) == "DOUBLE" else f"{value}::VARCHAR::DOUBLE"
             value = f"CASE WHEN isfinite({value}) THEN {exact} END"
         pairs.append(f"{identifier(name)} := {value}")
-    line = f"',' || chr(10) || to_json(struct_pack({', '.join(pairs)}))::VARCHAR"
+    text = f"to_json(struct_pack({', '.join(pairs)}))::VARCHAR"
+    if any(re.search(r"(DOUBLE|FLOAT)[],)[]", str(kind)) for kind in relation.types):
+        # Inside a list or a struct. Mark the end of each string too, so that none is looked into.
+        marked = rf"""regexp_replace({text}, '("(?:[^"\\]|\\.)*")|NaN|-?Infinity', '\1' || chr(1), 'g')"""
+        text = f"""replace(replace({marked}, '"' || chr(1), '"'), chr(1), 'null')"""
+    line = f"',' || chr(10) || {text}"
     rows = _lines(session, relation, line, on_terminal)
     out.write(b"[" + next(rows, b"")[2:])
     out.writelines(rows)
@@ -82,21 +89,11 @@ def write_parquet(session: Session, relation: Relation, out: BinaryIO) -> None:
 
     with session.explained():
         reader = relation.to_arrow_reader(4 * BATCH_ROWS)
-    names = _distinct(reader.schema.names)
-    schema = pa.schema(field.with_name(name) for field, name in zip(reader.schema, names, strict=True))
-    with pq.ParquetWriter(out, schema, compression="zstd") as writer:
+    with pq.ParquetWriter(
+        out, shapes.portable(shapes.no_rows(reader.schema)).schema, compression="zstd"
+    ) as writer:
         for batch in session.explaining(reader):
-            writer.write_batch(batch.rename_columns(names))
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """A join may repeat a column's name, and a reader would keep only one of the two."""
-    taken: dict[str, str] = {}
-    for name in names:
-        candidates = (name if n == 0 else f"{name}_{n}" for n in range(len(names) + 1))
-        free = next(candidate for candidate in candidates if candidate.lower() not in taken)
-        taken[free.lower()] = free
-    return list(taken.values())
+            writer.write_batch(shapes.portable(batch))
 
 
 def first_rows(session: Session, relation: Relation, count: int) -> list[tuple[str | None, ...]]:

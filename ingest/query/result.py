@@ -9,7 +9,7 @@ from ingest.common.errors import UsageError
 from ingest.common.publish import published
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.lake.protection import protect
-from ingest.query import rendering
+from ingest.query import rendering, shapes
 from ingest.query.session import BATCH_ROWS, Relation, Session
 
 if TYPE_CHECKING:
@@ -53,11 +53,13 @@ class Result:
     def to_polars(self) -> "polars.DataFrame":
         import polars
 
-        return polars.DataFrame(self.to_arrow())
+        table = self.to_arrow()
+        batches = table.to_batches() or [shapes.no_rows(table.schema)]
+        return polars.DataFrame(pa.Table.from_batches(map(shapes.portable, batches)))
 
     def to_list(self) -> list[dict[str, Any]]:
-        """A dictionary for each row."""
-        return self.to_arrow().to_pylist()
+        """A dictionary for each row. A repeated name gets `_1`."""
+        return self.to_arrow().rename_columns(shapes.distinct(self.columns)).to_pylist()
 
     def write(
         self,

@@ -30,6 +30,8 @@ _TYPES = {
     "map": "MAP(VARCHAR, BIGINT)",
     "timestamp": "TIMESTAMPTZ",
 }
+Headers = Mapping[str, str]
+"""By source id, as JSON. Only a table with constants needs them."""
 _FOLDER_TYPES = {"instrument": "VARCHAR", "timeframe": "VARCHAR", "date": "DATE"}
 _EXACT_IN_A_DOUBLE_NS = 2**32 * 10**9  # until 2106, seconds as a double keep their microseconds
 
@@ -40,13 +42,31 @@ def sql_type(kind: pa.DataType) -> str:
     return _TYPES[re.split(r"\W", str(kind))[0]]
 
 
-def _select(table: StoredTable, relation: str, columns: Mapping[str, str], scope: Scope) -> str:
+def _select(
+    table: StoredTable, relation: str, columns: Mapping[str, str], scope: Scope, headers: Headers
+) -> str:
     """`columns` has the expression of each column that is not simply the relation's."""
-    names = dict.fromkeys(["ts", "unix_ns", "date", "instrument", "seq", "source_id", "format", *table.names])
-    values = {"unix_ns": "epoch_ns(f.ts)", "format": literal(table.format), **columns}
+    constants = _constants(table, headers, columns["source_id"])
+    names = dict.fromkeys(
+        ["ts", "unix_ns", "date", "instrument", "seq", "source_id", "format", *table.names, *constants]
+    )
+    values = {"unix_ns": "epoch_ns(f.ts)", "format": literal(table.format), **columns, **constants}
     listed = ", ".join(f"{values.get(name, f'f.{identifier(name)}')} AS {identifier(name)}" for name in names)
     select, limits = f"SELECT {listed} FROM {relation} AS f", scope_filters(scope)
     return f"SELECT * FROM ({select}) WHERE {' AND '.join(limits)}" if limits else select
+
+
+def _constants(table: StoredTable, headers: Headers, source_id: str) -> dict[str, str]:
+    if table.constants is None:
+        return {}
+    usual, own = table.constants("{}"), {name: table.constants(header) for name, header in headers.items()}
+    columns = {}
+    for name, value in usual.items():
+        cases = "".join(
+            f" WHEN '{source}' THEN {its[name]}" for source, its in own.items() if its[name] != value
+        )
+        columns[name] = f"CASE {source_id}{cases} ELSE {value} END::BIGINT" if cases else f"{value}::BIGINT"
+    return columns
 
 
 def scope_filters(scope: Scope) -> list[str]:
@@ -93,12 +113,12 @@ def _from_folders(table: StoredTable, unspelled: list[str | None]) -> dict[str, 
     return columns
 
 
-def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope) -> str:
+def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope, headers: Headers) -> str:
     if HIDDEN in files.column_names:
-        return _scan_around_hidden_rows(root, table, files, scope)
+        return _scan_around_hidden_rows(root, table, files, scope, headers)
     if not files.num_rows:
         nulls = ", ".join(f"NULL::{sql_type(f.type)} AS {identifier(f.name)}" for f in table.schema)
-        return _select(table, f"(SELECT {nulls} WHERE false)", {"source_id": "NULL::VARCHAR"}, scope)
+        return _select(table, f"(SELECT {nulls} WHERE false)", {"source_id": "NULL::VARCHAR"}, scope, {})
     base = root.path if root.is_local else root.fs.unstrip_protocol(root.path)
     base = re.sub(r"[*?\[]", r"[\g<0>]", base.rstrip("/"))
     listed = ",\n".join(literal(f"{base}/{path}") for path in files["path"].to_pylist())
@@ -114,15 +134,19 @@ def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope
     relation = f"read_parquet([\n{listed}], {hive}, can_have_nan = true)"
     first, last = min(files["first_ns"].to_pylist()), max(files["last_ns"].to_pylist())
     columns |= _microseconds(table, first >= 0 and last < _EXACT_IN_A_DOUBLE_NS)
-    return _select(table, relation, columns | {"source_id": "left(parse_filename(f.filename), 16)"}, scope)
+    return _select(
+        table, relation, columns | {"source_id": "left(parse_filename(f.filename), 16)"}, scope, headers
+    )
 
 
-def _scan_around_hidden_rows(root: Location, table: StoredTable, files: pa.Table, scope: Scope) -> str:
+def _scan_around_hidden_rows(
+    root: Location, table: StoredTable, files: pa.Table, scope: Scope, headers: Headers
+) -> str:
     cuts = files[HIDDEN].to_pylist()
     whole, cut = (
         files.drop_columns(HIDDEN).filter([bool(own) == side for own in cuts]) for side in (False, True)
     )
-    parts = [scan_files(root, table, whole, scope)] if whole.num_rows or not cut.num_rows else []
+    parts = [scan_files(root, table, whole, scope, headers)] if whole.num_rows or not cut.num_rows else []
     if cut.num_rows:
         keys = [
             name
@@ -136,7 +160,7 @@ def _scan_around_hidden_rows(root: Location, table: StoredTable, files: pa.Table
         }
         arrival = "coalesce(epoch_ns(r.ts_recv), r.unix_ns)" if "ts_recv" in table.names else "r.unix_ns"
         parts.append(
-            f"SELECT * FROM ({scan_files(root, table, cut, scope)}) AS r ANTI JOIN "
+            f"SELECT * FROM ({scan_files(root, table, cut, scope, headers)}) AS r ANTI JOIN "
             f"(VALUES {', '.join(sorted(stretches))}) AS h({', '.join(keys)}, first_ns, last_ns, by_arrival) "
             f"ON {' AND '.join(f'r.{key} = h.{key}' for key in keys)} "
             f"AND CASE WHEN h.by_arrival THEN {arrival} ELSE r.unix_ns END BETWEEN h.first_ns AND h.last_ns"
@@ -144,7 +168,7 @@ def _scan_around_hidden_rows(root: Location, table: StoredTable, files: pa.Table
     return " UNION ALL ".join(parts)
 
 
-def scan_stream(table: StoredTable, relation: str) -> str:
+def scan_stream(table: StoredTable, relation: str, headers: Headers) -> str:
     """The same for batches straight from a reader, which have every column, and a `source_id`."""
     columns = {name: f"f.{name}::VARCHAR" for name in ("instrument", "timeframe", "basis", "source_id")}
-    return _select(table, relation, columns | _microseconds(table, False), Scope())
+    return _select(table, relation, columns | _microseconds(table, False), Scope(), headers)

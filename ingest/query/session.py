@@ -44,6 +44,7 @@ class Session:
         self.site, self.root = site, site.root
         self.views = Views(self._open_catalog, site.tables, self.lend, verify)
         self._asked: dict[str, Scope] = {}
+        self._remarks: list[str] = []
         self._loans = count()
         config: dict[str, Any] = {
             "autoinstall_known_extensions": False,
@@ -95,6 +96,7 @@ class Session:
         with self.explained():
             relation = needs.run(query, parameters)
         self._asked |= needs.asked
+        self._remarks += needs.remarks
         return relation
 
     def select(self, select: str) -> Relation:
@@ -114,7 +116,7 @@ class Session:
             yield from filter(len, reader)
 
     def remarks(self, scope: Scope) -> list[str]:
-        return remarks(self.views, scope, self._asked)
+        return list(dict.fromkeys([*remarks(self.views, scope, self._asked), *self._remarks]))
 
     @contextmanager
     def explained(self) -> Iterator[None]:

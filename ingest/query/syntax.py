@@ -24,6 +24,12 @@ def spell(connection: duckdb.DuckDBPyConnection, statement: Node) -> str:
     return connection.execute(f"SELECT json_deserialize_sql({tree})").fetchall()[0][0]
 
 
+def spell_expression(connection: duckdb.DuckDBPyConnection, expression: Node) -> str:
+    (statement,) = parse(connection, "SELECT 1")
+    statement["node"]["select_list"] = [expression | {"alias": ""}]
+    return spell(connection, statement).removeprefix("SELECT ")
+
+
 def walk(node: Any) -> Iterator[Node]:
     pending = [node]
     while pending:

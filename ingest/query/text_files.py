@@ -62,9 +62,7 @@ def _readers(session: Session, query: str) -> set[tuple[str, bool]]:
             if node.get("type") == "BASE_TABLE" and (kind := _FILE.fullmatch(name := node["table_name"])):
                 call, paths = f"read_{'csv' if kind[1] else 'json'}({literal(name)})", [name]
             elif node.get("class") == "FUNCTION" and (kind := _READER.fullmatch(node["function_name"])):
-                (statement,) = syntax.parse(session.connection, "SELECT 1")
-                statement["node"]["select_list"] = [node]
-                call = syntax.spell(session.connection, statement).removeprefix("SELECT ")
+                call = syntax.spell_expression(session.connection, node)
                 paths = list(filter(None, map(syntax.text_of, syntax.walk(node["arguments"][:1]))))
             else:
                 continue

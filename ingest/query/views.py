@@ -7,10 +7,11 @@ from functools import cached_property
 
 import pyarrow as pa
 
-from ingest.common.scope import Scope
-from ingest.common.tables import StoredTable
+from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
+from ingest.common.tables import BOOK, StoredTable
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import verify
+from ingest.lake.replays import replays
 from ingest.lake.series import Series
 from ingest.lake.snapshot import rows_with, within
 from ingest.query.definitions import (
@@ -23,6 +24,8 @@ from ingest.query.definitions import (
     words,
 )
 from ingest.query.scans import scan_files, sql_type
+
+_OF_THE_CATALOG = (*CATALOG_VIEWS, "_files", "_replays", "_wanted")
 
 
 def union(view: str, scans: Mapping[str, str], native: bool = False) -> str:
@@ -58,6 +61,12 @@ def as_values(rows: pa.Table) -> str:
     records = rows.to_pylist(maps_as_pydicts="strict")
     row = ", ".join(f"{identifier(field.name)} {sql_type(field.type)}" for field in rows.schema)
     return f"SELECT unnest({literal(json.dumps(records))}::JSON::STRUCT({row})[], max_depth := 2)"
+
+
+def _bounds(scope: Scope) -> str:
+    own = scope & Scope(None, MIN_NS // DAY_NS, MAX_NS // DAY_NS, MIN_NS, MAX_NS)
+    times = f"{-(-(own.first_ns or 0) // 1000)} AS start_us, {(own.last_ns or 0) // 1000} AS end_us"
+    return f"SELECT {times}, {own.first_day} AS start_day, {own.last_day} AS end_day"
 
 
 class Views:
@@ -122,7 +131,7 @@ class Views:
     def _uses(self, name: str) -> Iterable[str]:
         known = definitions()
         if name in known.macros:
-            names = {*known.macros, *known.market, "_files"}
+            names = {*known.macros, *known.market, *_OF_THE_CATALOG[len(CATALOG_VIEWS) :]}
             return sorted(words(re.sub("'[^']*'", "", known.macros[name])) & names - {name})
         texts = [
             text for part, text in known.selects.items() if part == name or part.startswith(f"{name}_from_")
@@ -153,26 +162,40 @@ class Views:
             self._verified.update(path for path, _ in new)
 
     def select(self, name: str, scope: Scope, native: bool = False) -> str:
-        if name.startswith("_"):
+        if name.startswith("_") and name != "_wanted":
             scope = scope.all_time
-        if name in (*CATALOG_VIEWS, "_files"):
+        if name in _OF_THE_CATALOG:
             return self._catalog_view(name, scope)
         return self.select_from(name, self.files(name, scope), scope, native)
 
     def select_from(self, name: str, files: pa.Table, scope: Scope, native: bool = False) -> str:
         """Of some of the files behind a market view or a stored table."""
-        root = self.catalog.root
         self.verify(files)
         if name in self.tables:
-            return stored(name, scan_files(root, self.tables[name], files, scope))
+            return stored(name, self._scan(name, files, scope))
         scans = {
-            table: scan_files(root, self.tables[table], rows_with(files, "table", [table]), scope)
+            table: self._scan(table, rows_with(files, "table", [table]), scope)
             for table in sorted(files["table"].unique().to_pylist())
         }
         return union(name, scans, native)
 
+    def _scan(self, name: str, files: pa.Table, scope: Scope) -> str:
+        table, headers = self.tables[name], {}
+        if table.constants and files.num_rows:
+            sources = rows_with(
+                self.catalog.snapshot.sources, "source_id", files["source_id"].unique().to_pylist()
+            )
+            headers = dict(zip(sources["source_id"].to_pylist(), sources["header"].to_pylist(), strict=True))
+        return scan_files(self.catalog.root, table, files, scope, headers)
+
     def _catalog_view(self, name: str, scope: Scope) -> str:
         snapshot, select = self.catalog.snapshot, definitions().selects[name]
+        if name == "_replays":
+            return _with(
+                "catalog_replays", self._lend(replays(self.files(BOOK, scope), snapshot.ranks())), select
+            )
+        if name == "_wanted":
+            return _with("catalog_wanted", _bounds(scope), select)
         if name != "sources":
             return _with("catalog_files", self._lend(within(snapshot.files, scope)), select)
         sources = snapshot.sources

@@ -40,6 +40,7 @@ FORMAT = Format(
     target=Target(
         keeps={"bars": ("timeframe", *reader.VALUES)},
         order="series",
+        clock="wall",
         convert=convert,
         folder_files=folder.NAMES,
     ),

@@ -112,15 +112,13 @@ def _values(selection: Selection, rows: Rows, column: str) -> Vector:
 
 def _clock(selection: Selection, rows: Rows, has_time: bool) -> dict[str, Vector]:
     """Dates as YYYYMMDD and times as HHMMSS."""
-    if selection.timezone is None and rows.has("native_date").all():
+    if rows.has("native_date").all() and (selection.keeps_wall_times or not has_time):
         return {"date": rows["native_date"], "time": rows["native_time"]}
-    zone, utc = selection.timezone or "UTC", selection.whole_times(rows, 10**9, "seconds")
-    wall = to_wall(utc, zone, 1)
-    days, seconds = np.divmod(wall, DAY)
+    zone, days, seconds = selection.zone, rows["date"].astype(np.int64), np.zeros(len(rows), np.int64)
     if has_time:
+        utc = selection.whole_times(rows, 10**9, "seconds")
+        days, seconds = np.divmod(wall := to_wall(utc, zone, 1), DAY)
         selection.losses.change(rows, to_utc(wall, zone, 1) != utc, "ts", f"in an hour that {zone} repeats")
-    else:
-        selection.losses.change(rows, seconds != 0, "ts", f"cut to midnight in {zone} (see --timezone)")
     months = days.astype("M8[D]").astype("M8[M]")
     years, month = np.divmod(months.view(np.int64), 12)
     day = days - months.astype("M8[D]").view(np.int64)

@@ -8,9 +8,9 @@ from ingest.formats.qsh.sample import write_sample
 
 FORMAT = Format(
     name="qsh",
-    revision=1,
+    revision=2,
     extensions=(".qsh", ".qsh.gz"),
-    tables=(*(table.stored for table in tables.TABLES.values()), *tables.TOPS.values()),
+    tables=(*(table.stored for table in tables.TABLES.values()), *tables.TOPS.values(), tables.TURNS),
     recognise=lambda head: head.startswith(header.MAGIC),
     unpacks=True,
     holes_from=0,
@@ -24,6 +24,8 @@ FORMAT = Format(
             "orders": ("action", "side", "price", "size", "order_id", "ts_recv"),
         },
         order="arrival",
+        clock="wall",
+        default_zone=DEFAULT_ZONE,
         convert=convert,
     ),
     sample=write_sample,

@@ -73,12 +73,13 @@ def _replay_depth(
     found = 0
     for row in rows:
         price, amount, left = records[f.PRICE, row], records[f.AMOUNT, row], records[f.LEVELS_LEFT, row]
-        side = 0
+        side = turned = 0
         if left:  # a level is keyed by price alone, so a new size replaces it even on the other side
             was_bid = _change(levels, counts, BID, price, max(-amount, 0), False)
             was_ask = _change(levels, counts, ASK, price, max(amount, 0), False)
             side = np.sign(amount) if amount else np.sign(was_ask) - np.sign(was_bid)
-        records[f.SIDE, row] = side
+            turned = -side if (amount > 0 and was_bid) or (amount < 0 and was_ask) else 0
+        records[f.SIDE, row], records[f.TURNED, row] = side, turned
         if left == 1:
             found = _note_top(levels, counts, last, tops, found, row)
     return found
@@ -102,6 +103,20 @@ def _replay_log(
     return found
 
 
+@kernel
+def _key_by_price(records: Vector, rows: Vector, levels: Vector, counts: Vector) -> int:
+    """Levels come with a SIDE and a size, and leave with the AMOUNT that Quotes has for their price."""
+    locked = 0
+    for row in rows:
+        price, size, side = records[f.PRICE, row], records[f.AMOUNT, row], records[f.SIDE, row]
+        if side:
+            _change(levels, counts, BID if side < 0 else ASK, price, size, False)
+        bid, ask = _change(levels, counts, BID, price, 0, True), _change(levels, counts, ASK, price, 0, True)
+        records[f.AMOUNT, row] = side * size if size else ask if ask else -bid
+        locked += 1 if bid and ask else 0
+    return locked
+
+
 class Book:
     def __init__(self, kind: int) -> None:
         self._replay = _replay_depth if kind == f.Kind.QUOTES else _replay_log
@@ -111,11 +126,19 @@ class Book:
     def __len__(self) -> int:
         return int(self._counts.sum())
 
-    def replay(self, records: Vector, rows: Vector) -> Vector:
-        """Apply these columns of `records`, fill in each level's SIDE, and return the tops that they make."""
-        if (held := int(self._counts.max())) + len(rows) > self._levels.shape[2]:
-            grown = np.empty((2, 2, 2 * held + len(rows)), np.int64)  # pages that are never touched are free
+    def _make_room(self, more: int) -> None:
+        if (held := int(self._counts.max())) + more > self._levels.shape[2]:
+            grown = np.empty((2, 2, 2 * held + more), np.int64)  # pages that are never touched are free
             grown[:, :, :held] = self._levels[:, :, :held]
             self._levels = grown
+
+    def key_by_price(self, records: Vector) -> int:
+        """So that removing one side of a locked price shows the other again. Returns how many were locked."""
+        self._make_room(records.shape[1])
+        return _key_by_price(records, np.arange(records.shape[1]), self._levels, self._counts)
+
+    def replay(self, records: Vector, rows: Vector) -> Vector:
+        """Apply these columns of `records`, fill in SIDE and TURNED, and return the tops that they make."""
+        self._make_room(len(rows))
         tops = empty((AT_RECORD + 1) * len(rows), np.int64).reshape(AT_RECORD + 1, -1)
         return tops[:, : self._replay(records, rows, self._levels, self._counts, self._last, tops)].copy()

@@ -13,7 +13,7 @@ from ingest.formats.base import BATCH_ROWS, Json
 from ingest.formats.clock import to_utc, to_wall
 from ingest.formats.conversion import Rows, Selection, peek
 from ingest.formats.qsh import layout as f
-from ingest.formats.qsh.header import MAX_STREAMS, NAMES, Stream, streams_of
+from ingest.formats.qsh.header import MAX_STREAMS, NAMES, Stream, streams_of, volume_step
 from ingest.formats.qsh.layout import Deal, Flag, Kind
 from ingest.formats.qsh.writer import NO_TEXT, blank, write_records
 from ingest.formats.ticks import EXACT, Step, steps, to_ticks
@@ -34,8 +34,6 @@ def convert(selection: Selection, path: Path) -> None:
             f"a .qsh file holds {MAX_STREAMS} streams, and the selection needs {len(sources):,}. "
             "Narrow it with --instrument or --view."
         )
-    if any(view == "depth" and len(ids) > 1 for (view, _), ids in sources.items()):
-        selection.notes.append("Quotes cannot empty its book between sources, so earlier levels carry over")
     series = sorted(sources)
     streams = [Stream(KINDS[view], _code(selection, name, grid[name])) for view, name in series]
     first, batches = peek(selection.rows())
@@ -45,18 +43,21 @@ def convert(selection: Selection, path: Path) -> None:
         "comment": "converted",  # the `qsh` Python package cannot read an empty one
         "recorded_ticks": (int(received) + f.EPOCH_MS) * f.TICKS_PER_MS,
     }
-    if native := selection.headers.get(first.value("source_id")):
+    # Sizes are counted in a volume step only if all the rows are from files with the same one.
+    headers = [selection.headers.get(own or "", {}) for ids in sources.values() for own in ids]
+    lot = volume_step(headers[0]) if len(set(map(volume_step, headers))) == 1 else Step(1, 1)
+    if (native := selection.headers.get(first.value("source_id"))) and volume_step(native) == lot:
         header = {name: native[name] for name in header}
     header |= {
         "streams": [{"type": NAMES[s.kind], "code": s.code} for s in streams],
         "compress": selection.compress,
     }
-    mapper = _Mapper(selection, series, grid)
+    mapper = _Mapper(selection, series, grid, lot)
     write_records(header, ((records, NO_TEXT) for records in mapper.framed(batches)), path)
-    if mapper.unknown_removals:
+    if mapper.locked:
         selection.notes.append(
-            f"{counted(mapper.unknown_removals, 'removal')} of a level from before the selection will read "
-            "back with no side: the book starts empty"
+            f"Quotes has one side for a price, so while a bid and an ask share one "
+            f"({counted(mapper.locked, 'change')}), only the later shows"
         )
 
 
@@ -68,18 +69,27 @@ def _code(selection: Selection, instrument: str, step: Step) -> str:
     code = (
         next((stream.code for stream in native if stream.ticker == ticker), None) or f"ticklake:{ticker}::0:"
     )
-    kept = code[-1] != ":" and Stream(Kind.DEALS, code).step.size == step.size
+    # QScalp reads a step with a decimal comma as 1.
+    kept = (
+        code[-1] != ":"
+        and "," not in code.rpartition(":")[2]
+        and Stream(Kind.DEALS, code).step.size == step.size
+    )
     return code if kept else f"{code.rpartition(':')[0]}:{step.size:f}"
 
 
 class _Mapper:
-    def __init__(self, selection: Selection, series: list[tuple[str, str]], grid: dict[str, Step]) -> None:
+    def __init__(
+        self, selection: Selection, series: list[tuple[str, str]], grid: dict[str, Step], lot: Step
+    ) -> None:
         self._selection, self._losses, self._grid = selection, selection.losses, grid
         self._streams = {key: number for number, key in enumerate(series)}
         self._is_depth = np.array([view == "depth" for view, _ in series])
         self._books: dict[int, Any] = {}
-        self._begun: set[tuple[int, str]] = set()
-        self.unknown_removals = 0
+        self._lot = lot
+        self._sources: dict[int, str | None] = {}
+        """By stream, whose orders came last."""
+        self.locked = 0
 
     def framed(self, batches: Iterable[Rows]) -> Iterator[Vector]:
         """Levels of one stream and time make one frame, which may go on in the next batch."""
@@ -101,16 +111,9 @@ class _Mapper:
         return np.flatnonzero(ends)
 
     def _count_levels(self, records: Vector) -> Vector:
-        from ingest.formats.qsh.book import Book
-
         records, ends = np.ascontiguousarray(records), self._frame_ends(records)
         levels = np.flatnonzero(self._is_depth[records[f.STREAM]])
         records[f.LEVELS_LEFT, levels] = ends[np.searchsorted(ends, levels)] - levels + 1
-        for own in groups(records[f.STREAM, levels]):
-            self._books.setdefault(int(records[f.STREAM, levels[own[0]]]), Book(Kind.QUOTES)).replay(
-                records, levels[own]
-            )
-        self.unknown_removals += int(np.count_nonzero(records[f.SIDE, levels] == 0))
         return records
 
     def _records(self, rows: Rows) -> Vector:
@@ -129,23 +132,39 @@ class _Mapper:
 
     def _ticks(self, rows: Rows, column: str, instrument: str) -> Vector:
         step = self._grid[instrument]
-        return to_ticks(self._selection, rows, column, step.units, step.divisor, EXACT)
+        return self._in_32_bits(
+            rows, column, to_ticks(self._selection, rows, column, step.units, step.divisor, EXACT)
+        )
+
+    def _count(self, rows: Rows, column: str, low: int = -EXACT, optional: bool = False) -> Vector:
+        if self._lot != Step(1, 1):  # in which it was read, and so exactly
+            return np.rint(rows[column] * self._lot.divisor / self._lot.units).astype(np.int64)
+        return self._in_32_bits(
+            rows, column, self._selection.whole_numbers(rows, column, low, EXACT, optional)
+        )
+
+    def _in_32_bits(self, rows: Rows, column: str, values: Vector) -> Vector:
+        wraps = (values < -(2**31)) | (values >= 2**31)
+        self._losses.change(rows, wraps, column, "beyond the 32 bits that QScalp itself reads")
+        return values
 
     def _level(self, rows: Rows, fields: Vector, instrument: str) -> None:
-        size, side = (
-            self._selection.whole_numbers(rows, "size", 0, EXACT),
-            rows.lookup("side", {"ask": 1, "bid": -1}),
-        )
+        from ingest.formats.qsh.book import Book
+
+        size, side = self._count(rows, "size", 0), rows.lookup("side", {"ask": 1, "bid": -1})
         self._losses.refuse(rows, (side == 0) & (size != 0), "side", "missing")
         elsewhen = rows.has("ts_recv") & (rows["ts_recv"] != rows["unix_ns"] // 1000)
         self._losses.change(rows, elsewhen, "ts_recv", "replaced by ts, since Quotes has one clock")
-        fields[f.AMOUNT], fields[f.LEVELS_LEFT] = size * side, rows["native_levels_left"]
+        fields[f.AMOUNT], fields[f.SIDE], fields[f.LEVELS_LEFT] = size, side, rows["native_levels_left"]
+        self.locked += self._books.setdefault(int(fields[f.STREAM, 0]), Book(Kind.QUOTES)).key_by_price(
+            fields
+        )
 
     def _two_clocks(self, rows: Rows, fields: Vector) -> None:
         """RECEIVED comes in holding `ts`."""
-        ts, zone = fields[f.RECEIVED], self._selection.timezone or DEFAULT_ZONE
+        ts, zone = fields[f.RECEIVED], self._selection.zone
         wall = to_wall(ts, zone, 1000)
-        native = rows.has("native_wall_offset") & (self._selection.timezone is None)
+        native = rows.has("native_wall_offset") & self._selection.keeps_wall_times
         self._losses.change(
             rows, ~native & (to_utc(wall, zone, 1000) != ts), "ts", f"in an hour that {zone} repeats"
         )
@@ -162,10 +181,10 @@ class _Mapper:
     def _deal(self, rows: Rows, fields: Vector, instrument: str) -> None:
         self._two_clocks(rows, fields)
         fields[f.PRESENT] = rows.lookup("side", {"buy": Deal.BUY, "sell": Deal.SELL})
-        fields[f.AMOUNT] = self._selection.whole_numbers(rows, "size", -EXACT, EXACT)
+        fields[f.AMOUNT] = self._count(rows, "size")
         fields[f.DEAL_ID] = self._unknown_as_zero(rows, "trade_id", rows["trade_id"])
         fields[f.ORDER_ID] = rows["native_order_id"]
-        interest = self._selection.whole_numbers(rows, "open_interest", -EXACT, EXACT, optional=True)
+        interest = self._count(rows, "open_interest", optional=True)
         fields[f.OPEN_INTEREST] = self._unknown_as_zero(rows, "open_interest", interest)
 
     def _order(self, rows: Rows, fields: Vector, instrument: str) -> None:
@@ -174,17 +193,19 @@ class _Mapper:
         order_id, high = rows.halves("order_id")
         self._losses.refuse(rows, high != order_id >> 63, "order_id", "beyond a signed 64-bit number")
         fields[f.ORDER_ID] = self._unknown_as_zero(rows, "order_id", order_id)
-        fields[f.AMOUNT] = self._selection.whole_numbers(rows, "size", -EXACT, EXACT)
+        fields[f.AMOUNT] = self._count(rows, "size")
         flags: Vector = rows.lookup("action", _ACTIONS) | rows.lookup(
             "side", {"bid": Flag.BUY, "ask": Flag.SELL}
         )
         flags = flags | (Flag.QUOTE | Flag.END_OF_TRANSACTION)
-        sources, by_source = rows.distinct("source_id")
-        for code, source in enumerate(sources):  # each source's book starts empty
-            if (key := (int(fields[f.STREAM, 0]), source)) not in self._begun:
-                self._begun.add(key)
-                flags[np.argmax(by_source == code)] |= Flag.FLOW_START
-        fields[f.FLAGS] = np.where(rows.has("native_flags"), rows["native_flags"], flags)
+        flags = np.where(is_native := rows.has("native_flags"), rows["native_flags"], flags)
+        # Each source's book starts empty.
+        (sources, by_source), stream = rows.distinct("source_id"), int(fields[f.STREAM, 0])
+        is_new = (
+            self._sources[stream] != sources[by_source[0]] if stream in self._sources else not is_native[0]
+        )
+        self._sources[stream] = sources[by_source[-1]]
+        fields[f.FLAGS] = flags | np.append(is_new, by_source[1:] != by_source[:-1]) * Flag.FLOW_START.value
         fields[f.REST], fields[f.DEAL_ID] = rows["native_rest"], rows["native_deal_id"]
         fields[f.DEAL_PRICE] = self._ticks(rows, "native_deal_price", instrument)
         fields[f.OPEN_INTEREST] = rows["native_open_interest"]

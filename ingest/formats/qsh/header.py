@@ -1,6 +1,7 @@
 """The file header and its stream headers."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal, InvalidOperation
 
@@ -10,6 +11,7 @@ from ingest.formats.qsh.layout import MAX_STRING_BYTES, Kind
 from ingest.formats.ticks import Step
 
 MAGIC = b"QScalp History Data"
+VOLUME_STEP = "VolumeStep:"
 MAX_STREAMS = 255
 NAMES = {kind: kind.name.title().replace("_", "") for kind in Kind}
 KINDS = {name: kind for kind, name in NAMES.items()}
@@ -33,17 +35,23 @@ class Stream:
         """Raises ValueError if the code has none."""
         if self.code is None:
             return Step(1, 1)
-        try:
-            size = Decimal(self.code.rpartition(":")[2].replace(",", "."))
-            if (
-                self.code.count(":") >= 2
-                and Decimal("1e-18") <= size < 10**9
-                and (step := Step.of(size)).fits
-            ):
-                return step
-        except InvalidOperation:
-            pass
+        if self.code.count(":") >= 2 and (step := _step(self.code.rpartition(":")[2])):
+            return step
         raise ValueError(f"the instrument code {self.code[:80]!r} does not end in a price step")
+
+
+def _step(text: str) -> Step | None:
+    with suppress(InvalidOperation):
+        size = Decimal(text.replace(",", "."))
+        if Decimal("1e-18") <= size < 10**9 and (step := Step.of(size)).fits:
+            return step
+    return None
+
+
+def volume_step(header: Json) -> Step:
+    """What sizes and open interest count: 1, except in OsEngine's files."""
+    is_osengine = header.get("application") == "OsEngine" and header["comment"].startswith(VOLUME_STEP)
+    return (_step(header["comment"].removeprefix(VOLUME_STEP)) if is_osengine else None) or Step(1, 1)
 
 
 def streams_of(header: Json) -> list[Stream]:
@@ -74,6 +82,9 @@ def parse(take: Callable[[int], bytes], damaged: Callable[[int, str], FormatErro
     if (version := read(1)[0]) not in (3, 4):
         raise damaged(len(MAGIC), f"unknown QSH version {version} (ticklake reads 3 and 4)")
     header: Json = {"version": version, "application": string(), "comment": string()}
+    said = header["comment"] if header["application"] == "OsEngine" else ""
+    if said.startswith(VOLUME_STEP) and not _step(said.removeprefix(VOLUME_STEP)):
+        raise damaged(len(seen), f"the comment {said[:80]!r} does not end in a volume step")
     header |= {"recorded_ticks": int.from_bytes(read(8), "little", signed=True), "streams": []}
     for _ in range(read(1)[0]):
         start = len(seen)

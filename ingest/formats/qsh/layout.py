@@ -35,6 +35,7 @@ STREAM, RECEIVED, PRESENT, TIME, ORDER_ID, PRICE, AMOUNT, DEAL_ID, OPEN_INTEREST
 FLAGS, REST, DEAL_PRICE, IS_TRADE = range(9, 13)  # OrdLog; OwnOrders has FLAGS too
 LEVELS_LEFT = 9  # Quotes: in the frame, counting this one. 0 stands for a frame with none.
 SIDE = 10  # Quotes: 1 ask, -1 bid, or 0 for the removal of a level that was not there
+TURNED = 11  # Quotes: the side that this level was on until now, if that is the other one; else 0
 LOCAL_TICKS, LEVEL = 4, 5  # Messages
 ASK_TOTAL, BID_TOTAL, UPPER_LIMIT, LOWER_LIMIT, MARGIN, RATE = 4, 6, 7, 9, 10, 11  # AuxInfo
 TEXT_LENGTH = 12  # Messages and AuxInfo

@@ -15,7 +15,7 @@ from ingest.formats.clock import local_days, to_utc
 from ingest.formats.qsh import header as headers
 from ingest.formats.qsh import layout as f
 from ingest.formats.qsh.layout import Kind, Stop
-from ingest.formats.qsh.tables import TABLES, TOP_FIELDS, TOPS, StreamTable
+from ingest.formats.qsh.tables import TABLES, TOP_FIELDS, TOPS, TURNS, StreamTable
 from ingest.formats.qsh.unpacking import Unpacker
 
 # Of a batch. Not a power of two, which would put a record's fields in one set of the processor's cache.
@@ -103,6 +103,15 @@ class _Builder:
         seq = counting(self._seq, count)
         self._seq += count
         lag, chunk = self._lag(records[f.RECEIVED]), {}
+        if Kind.QUOTES in self.kinds:
+            is_level = len(self.kinds) == 1 or self.kinds[records[f.STREAM]] == Kind.QUOTES.value
+            if len(turns := np.flatnonzero(turned := (records[f.TURNED] != 0) & is_level)):
+                seq, self._seq = seq + np.cumsum(turned), self._seq + len(turns)  # each removal comes first
+                own, behind = records[:, turns], 0 if lag is None else lag[turns]
+                values = self._common(TABLES[Kind.QUOTES], own, lag is None) | {"recv_lag_ms": behind}
+                chunk[TURNS.name] = TURNS.batch(
+                    seq=seq[turns] - 1, price_ticks=own[f.PRICE], side=own[f.TURNED], **values
+                )
         for kind, top in tops.items():
             values = self._common(TABLES[kind], records[: f.TIME + 1, top[-1]], lag is None) | dict(
                 zip(TOP_FIELDS, top, strict=False)

@@ -1,5 +1,6 @@
 """A stored table for each stream type, and two for the top of the book. See docs/formats/qsh.md."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +22,9 @@ from ingest.common.tables import (
     leading_columns,
 )
 from ingest.formats.qsh import layout as f
+from ingest.formats.qsh.header import VOLUME_STEP, volume_step
 from ingest.formats.qsh.layout import Aux, Kind
+from ingest.formats.ticks import Step
 
 _WHEN = (*leading_columns(UTC_MS), Column("ts_recv", UTC_MS, DELTA))
 _FRAME = (Column("stream", pa.uint8(), PLAIN), Column("recv_lag_ms", pa.int64(), DELTA))
@@ -45,8 +48,15 @@ class StreamTable:
         return _TEXT.name in self.stored.names
 
 
+def _size_step(header: str) -> dict[str, int]:
+    step = volume_step(json.loads(header)) if VOLUME_STEP in header else Step(1, 1)
+    return {"size_units": step.units, "size_divisor": step.divisor}
+
+
 def _table(name: str, fields: Mapping[int, Column], *more: Column, **traits: Any) -> StreamTable:
-    stored = StoredTable(f"qsh_{name}", "qsh", (*_WHEN, *fields.values(), *more, *_FRAME), **traits)
+    stored = StoredTable(
+        f"qsh_{name}", "qsh", (*_WHEN, *fields.values(), *more, *_FRAME), constants=_size_step, **traits
+    )
     return StreamTable(stored, {column.name: field for field, column in fields.items()})
 
 
@@ -78,6 +88,7 @@ TABLES = {
         },
         *_STEP,
         views={"depth": _nonzero("levels_left"), BOOK: every_row},
+        mended_in={"depth": 2},
     ),
     Kind.DEALS: _table(
         "deals",
@@ -165,8 +176,24 @@ TABLES = {
 TOP_FIELDS = ("bid_ticks", "bid_size", "ask_ticks", "ask_size")
 _TOP = (*_WHEN, *(_number(name, DELTA if name.endswith("ticks") else SPLIT) for name in TOP_FIELDS), *_STEP)
 TOPS = {
-    Kind.QUOTES: StoredTable("qsh_quotes_top", "qsh", _TOP, {"quotes": every_row}, derived=True),
+    Kind.QUOTES: StoredTable(
+        "qsh_quotes_top", "qsh", _TOP, {"quotes": every_row}, constants=_size_step, derived=True
+    ),
     Kind.ORD_LOG: StoredTable(
-        "qsh_ordlog_top", "qsh", _TOP, {"quotes": every_row}, frozenset({"quotes"}), derived=True
+        "qsh_ordlog_top",
+        "qsh",
+        _TOP,
+        {"quotes": every_row},
+        frozenset({"quotes"}),
+        constants=_size_step,
+        derived=True,
     ),
 }
+# The removal that a file leaves unsaid when a level goes over to the other side.
+TURNS = StoredTable(
+    "qsh_quotes_turns",
+    "qsh",
+    (*_WHEN, _number("price_ticks"), Column("side", pa.int8()), _number("recv_lag_ms"), *_STEP),
+    {"depth": every_row},
+    derived=True,
+)

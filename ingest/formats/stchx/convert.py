@@ -25,7 +25,7 @@ def convert(selection: Selection, path: Path) -> None:
         first, rest = peek(rows for _, rows in runs)
         header, file = _header(selection, first, *series), path
         if selection.folder:
-            symbol = header["symbol"].partition("\0")[0].replace("/", "_")
+            symbol = header["symbol"].partition("\0")[0].replace("/", "_").upper()
             file = path / folder_name(symbol, folders, series[0], ":") / f"{_spelling(series[1])}.stchx"
             file.parent.mkdir(parents=True, exist_ok=True)
         write_records(header, _records(selection, rest), file)

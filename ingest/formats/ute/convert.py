@@ -121,7 +121,8 @@ class _Mapper:
 
     def _depth(self, rows: Rows) -> Mapped:
         kinds = rows.lookup("side", {"bid": Type.DEPTH_BID, "ask": Type.DEPTH_ASK}, LEFT_OUT)
-        self._losses.change(rows, kinds == LEFT_OUT, "side", "missing, so that the row is left out")
+        is_lost = (kinds == LEFT_OUT) & (rows["size"] != 0)  # the removal of a level that is not there is not
+        self._losses.change(rows, is_lost, "side", "missing, so that the row is left out")
         return kinds, [self._decimal(rows, "price"), self._decimal(rows, "size")]
 
     def _quotes(self, rows: Rows) -> Mapped:

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from ingest.common.errors import ExportError, UsageError
 from ingest.common.publish import published
-from ingest.common.scope import DAY_NS, Scope
+from ingest.common.scope import Scope
 from ingest.common.threads import ahead
 from ingest.formats.base import Format, Json
 from ingest.formats.conversion import Losses, Rows, Selection
@@ -15,6 +15,7 @@ from ingest.jobs.export import sorting
 from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
 from ingest.jobs.export.request import ExportReport, Request, tick_size
+from ingest.jobs.export.zones import Zones
 from ingest.query.definitions import definitions, identifier
 from ingest.query.session import Session
 from ingest.query.text_files import cut_times
@@ -40,7 +41,8 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
             scan=feed.scan,
             headers=feed.headers,
             tick_size=tick_size(options),
-            timezone=options.timezone,
+            zone=feed.zones.zone,
+            keeps_wall_times=feed.zones.keeps_wall_times,
             codepage=options.codepage,
             price_unit=options.price_unit,
             compress=request.compress,
@@ -52,14 +54,7 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
         finally:
             feed.close()
         losses = selection.losses.settle(options.allow_loss)
-    if options.timezone:
-        selection.notes.append(
-            f"the result does not say its zone: ingest it with --timezone {options.timezone}"
-        )
-    elif feed.has_local_dates:
-        selection.notes.append(
-            "these bars' dates are not UTC days: ingest the result with the source's --timezone"
-        )
+    selection.notes += feed.zones.notes()
     if feed.lacking:
         selection.notes.append(f"{target.name} has no place for {', '.join(sorted(feed.lacking))}")
     return ExportReport(
@@ -74,7 +69,7 @@ class _Feed:
         self._session, self._target = session, target.target
         self._stream = ahead(self._ordered())
         self.count = 0
-        self.has_local_dates = False
+        self.zones = Zones(target, request.options.timezone, [])
         self.lacking: set[str] = set()
         self.headers: dict[str, Json] = {}
         self.losses = Losses()
@@ -96,12 +91,18 @@ class _Feed:
             self._from_lake(LakeRows(session, request, target), target)
         if not session.rows(f"SELECT 1 FROM ({self._union(Scope())}) LIMIT 1"):
             raise self._nothing()
+        if "bars" in (selects := self._selects(Scope())):
+            times = f"SELECT timeframe, unix_ns, date FROM ({selects['bars']})"
+            daily = "regexp_matches(timeframe, '(d|w|mo)$')"
+            some = f"{times} WHERE {daily} UNION ALL ({times} WHERE NOT {daily} LIMIT 1)"
+            self.zones.choose(map(Rows, session.batches(session.select(some))))
 
     def _from_lake(self, chosen: LakeRows, target: Format) -> None:
         chosen.prepare()
         self._selects, self._nothing, self.notes = chosen.selects, chosen.nothing, chosen.notes
-        files = pa.concat_tables(files.select(["source_id", "rows"]) for files in chosen.files.values())
-        entries = self._session.views.catalog.snapshot.entries("source_id", files["source_id"].to_pylist())
+        files = pa.concat_tables(files.select(["rows"]) for files in chosen.files.values())
+        entries = self._session.views.catalog.snapshot.entries("source_id", chosen.source_ids)
+        self.zones = Zones(target, chosen.request.options.timezone, entries)
         self.headers = {e.source_id: json.loads(e.header) for e in entries if e.format == target.name}
         is_large = bool(chosen.resampled) or sum(files["rows"].to_pylist()) > sorting.STRETCH_ROWS
         self._is_large = (
@@ -123,10 +124,7 @@ class _Feed:
         for rows in map(Rows, self._stream):
             self.count += len(rows)
             self._note_lacking(rows)
-            self.has_local_dates |= bool(
-                (rows.has("timeframe") & (rows["date"] != rows["unix_ns"] // DAY_NS)).any()
-            )
-            yield rows
+            yield self.zones.follow(rows)
 
     def close(self) -> None:
         self._stream.close()

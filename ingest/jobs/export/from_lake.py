@@ -1,27 +1,24 @@
 """Choose the lake's rows for an export, or say why that cannot be done."""
 
+import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
 import pyarrow as pa
 
-from ingest.common import timeframes
-from ingest.common.errors import ExportError, did_you_mean, some_of
+from ingest.common.errors import ExportError, TicklakeWarning, did_you_mean, some_of
 from ingest.common.scope import Scope
 from ingest.formats import TABLES
 from ingest.formats.base import Format
-from ingest.jobs.export.from_query import bar_filters
+from ingest.jobs.export.books import added_rows
 from ingest.jobs.export.request import Request
+from ingest.jobs.export.resampling import RESAMPLED, Resampling, instruments_of
 from ingest.jobs.holdings import holdings
 from ingest.lake.overlaps import ADVICE, overlaps_among
-from ingest.lake.snapshot import rows_with
-from ingest.query.definitions import interval, literal
+from ingest.lake.snapshot import rows_with, within
+from ingest.query.definitions import literal
+from ingest.query.remarks import outdated
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
-
-
-def _instruments(files: pa.Table) -> frozenset[str]:
-    return frozenset(files["instrument"].unique().to_pylist())
 
 
 class LakeRows:
@@ -29,8 +26,10 @@ class LakeRows:
         self.session, self.request, self.target = session, request, target
         self.scope = request.scope
         self.notes = session.views.catalog.remarks
-        self._resample_from: dict[str, frozenset[str]] = {}
-        self.files = self._resample() if request.timeframe else self._choose()
+        self._added: dict[str, str] = {}
+        """By view, the table with the rows that are made for it."""
+        self._resampling = Resampling(session, request) if request.timeframe else None
+        self.files = self._resample(self._resampling) if self._resampling else self._choose()
         """The files behind each view that is written."""
         if missing := sorted((self.scope.instruments or set()) - self.instruments - self.resampled):
             raise self.nothing(missing)
@@ -39,12 +38,16 @@ class LakeRows:
 
     @property
     def instruments(self) -> frozenset[str]:
-        return frozenset().union(*map(_instruments, self.files.values()))
+        return frozenset().union(*map(instruments_of, self.files.values()))
 
     @property
     def resampled(self) -> frozenset[str]:
-        """The instruments whose bars are made as ohlcv() makes them."""
-        return frozenset().union(*self._resample_from.values())
+        return self._resampling.instruments if self._resampling else frozenset()
+
+    @property
+    def source_ids(self) -> set[str]:
+        used = [*self.files.values(), *(self._resampling.used.values() if self._resampling else ())]
+        return {own for files in used for own in files["source_id"].to_pylist()}
 
     def _files(self, view: str, scope: Scope) -> pa.Table:
         files = self.session.views.files(view, scope)
@@ -67,27 +70,11 @@ class LakeRows:
             self.notes.append(f"it holds {' and '.join(chosen)}; --view chooses one")
         return chosen
 
-    def _resample(self) -> dict[str, pa.Table]:
-        """Trades where there are any; else stored bars of the timeframe; else ohlcv of the finest ones."""
-        request, scope = self.request, self.scope
-        from_trades = (
-            request.view != "bars"
-            and request.basis in (None, "trade")
-            and request.timeframe != timeframes.TICK
-        )
-        trades = self._files("trades", scope if from_trades else Scope(frozenset()))
-        bars = self._files("bars", scope if request.view != "trades" else Scope(frozenset()))
-        bars = rows_with(bars, "instrument", _instruments(bars) - _instruments(trades))
-        stored = rows_with(bars, "timeframe", [request.timeframe])
-        finer = rows_with(
-            rows_with(bars, "instrument", _instruments(bars) - _instruments(stored)), "basis", ["trade"]
-        )
-        if request.timeframe == timeframes.TICK:
-            finer = finer.slice(0, 0)
-        for view, files in (("trades", trades), ("bars", stored), ("bars", finer)):
+    def _resample(self, resampling: Resampling) -> dict[str, pa.Table]:
+        resampling.refuse_the_unfit()
+        for view, files in (*resampling.used.items(), ("bars", resampling.stored)):
             self._refuse_overlaps(view, files)
-        self._resample_from = {"trades": _instruments(trades), "bars": _instruments(finer)}
-        return {"bars": stored}
+        return {"bars": resampling.stored}
 
     def _refuse_overlaps(self, view: str, files: pa.Table) -> None:
         if overlap := next(overlaps_among(self.session.views.series, files, view), None):
@@ -100,42 +87,34 @@ class LakeRows:
 
     def prepare(self) -> None:
         """Set up what `selects` relies on."""
-        for view in self.files:
+        for view, files in self.files.items():
             self.session.run(self.session.views.helpers(view))
-        if self.resampled:
-            width = interval(self.request.timeframe or "")
-            self.session.define(dict.fromkeys(["_bars_of_trades", "_bars_of_bars"], Scope(frozenset())))
-            for view, names in self._resample_from.items():
-                self.session.define({view: replace(self.scope, instruments=names)})
-            self.session.define({"_files": replace(self.scope, instruments=self._resample_from["bars"])})
-            for (fault,) in self.session.rows(
-                f"SELECT fault FROM _finest_bars({width}) WHERE fault IS NOT NULL"
-            ):
-                raise ExportError(f"{fault}. Choose with --instrument, or another --timeframe.")
-            made = f"FROM _bars_of_trades({width}) UNION ALL FROM _bars_of_bars({width})"
-            self.session.run([f"CREATE TABLE _resampled AS {made}"])
+            if view in ("depth", "orders") and (table := added_rows(self.session, view, files, self.scope)):
+                self._added[view] = table
+        if self._resampling and (self.resampled or self._resampling.unfit.num_rows):
+            self.notes += self._resampling.make()
+            self._added["bars"] = RESAMPLED
+        for remark in outdated(self.session.views, self.files):
+            warnings.warn(remark, TicklakeWarning, stacklevel=2)
 
     def selects(self, window: Scope) -> dict[str, str]:
         """A SELECT for each view, with at least its rows in the window."""
         selects = {}
         for view, files in self.files.items():
-            rows = self.session.views.select(
-                view, replace(self.scope, instruments=_instruments(files)) & window, True
+            rows = self.session.views.select_from(
+                view, within(files, window), self.scope & window, native=True
             )
-            selects[view] = (
-                f"SELECT *{self._own_symbols()} FROM ({rows}) WHERE "
-                f"{' AND '.join(bar_filters(self.request, view)) or 'true'}"
-            )
-        if self.resampled:
-            limits = " AND ".join(scope_filters(window)) or "true"
-            selects["bars"] += f" UNION ALL BY NAME FROM _resampled WHERE {limits}"
+            if view in self._added:
+                limits = " AND ".join(scope_filters(window)) or "true"
+                rows += f" UNION ALL BY NAME FROM {self._added[view]} WHERE {limits}"
+            selects[view] = f"SELECT *{self._own_symbols()} FROM ({rows})"
         return selects
 
     def _own_symbols(self) -> str:
-        cuts = (f"WHEN {literal(own)} THEN {len(prefix)}" for own, prefix in self.request.prefixes.items())
-        return f" REPLACE (instrument[CASE source_id {' '.join(cuts)} ELSE 0 END + 1:] AS instrument)" * bool(
-            self.request.prefixes
-        )
+        if not (prefixes := self.request.prefixes):
+            return ""
+        lengths = " ".join(f"WHEN {literal(own)} THEN {len(prefix)}" for own, prefix in prefixes.items())
+        return f" REPLACE (instrument[CASE source_id {lengths} ELSE 0 END + 1:] AS instrument)"
 
     def nothing(self, missing: Sequence[str] = ()) -> ExportError:
         """The error for an empty selection: what the lake does hold, and how to choose from it."""

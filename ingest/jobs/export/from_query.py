@@ -7,7 +7,7 @@ from ingest.common.errors import ExportError, QueryError, UsageError, did_you_me
 from ingest.common.scope import Scope
 from ingest.formats.base import Format
 from ingest.jobs.export.request import Request
-from ingest.query.definitions import definitions, identifier, interval, literal
+from ingest.query.definitions import definitions, identifier, literal, nullable
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
 from ingest.query.views import macro
@@ -57,7 +57,7 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     _require_columns(view, given, list(types))
     values = (
         given
-        | _times(session, given, types)
+        | _times(session, given, types, request.options.timezone or "UTC")
         | {"basis": f"coalesce({given.get('basis', 'NULL')}, {literal(request.basis or 'trade')})"}
     )
     values |= {"seq": "g.rowid", "format": "NULL", "source_id": "NULL"}
@@ -73,20 +73,16 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     session.run([f"CREATE TABLE _selected AS SELECT {listed} FROM _given AS g", "DROP TABLE _given"])
     _normalise_timeframes(session, view)
     _require_values(session, view)
-    limits = [*scope_filters(request.scope), *bar_filters(request, view)]
+    limits = [*scope_filters(request.scope), *_bar_filters(request, view)]
     if request.scope.instruments:
         limits.append(f"instrument IN ({', '.join(map(literal, request.scope.instruments))})")
     select = f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"
     if resamples:
         session.define({"_merged": Scope()})
-        session.run(
-            [
-                f"CREATE OR REPLACE VIEW trades AS {select}",
-                macro("_trades_as_candles"),
-                macro("_bars_of_trades"),
-            ]
-        )
-        view, select = "bars", f"SELECT * FROM _bars_of_trades({interval(request.timeframe or '')})"
+        session.run([f"CREATE OR REPLACE VIEW trades AS {select}", macro("_trades_as_candles")])
+        session.run(["CREATE VIEW _pieces AS FROM _trades_as_candles()"])
+        grid = ", ".join(map(nullable, (request.timeframe, request.options.timezone, request.opens)))
+        view, select = "bars", f"SELECT * FROM _merged('_pieces', {grid})"
     return {view: select}, types.keys() - columns
 
 
@@ -97,7 +93,7 @@ def _as_arrow(data: object) -> pa.RecordBatchReader:
     return pa.RecordBatchReader.from_stream(data)
 
 
-def bar_filters(request: Request, view: str) -> list[str]:
+def _bar_filters(request: Request, view: str) -> list[str]:
     chosen = {"timeframe": request.timeframe, "basis": request.basis} if view == "bars" else {}
     return [f"{name} = {literal(value)}" for name, value in chosen.items() if value]
 
@@ -133,7 +129,9 @@ def _require_columns(view: str, given: dict[str, str], found: list[str]) -> None
         )
 
 
-def _times(session: Session, given: dict[str, str], types: dict[str, tuple[str, str]]) -> dict[str, str]:
+def _times(
+    session: Session, given: dict[str, str], types: dict[str, tuple[str, str]], zone: str
+) -> dict[str, str]:
     """`unix_ns`, and the `ts` and `date` that follow from it."""
     name = next(name for name in ("unix_ns", "ts", "date") if name in given)
     column, kind = given[name], types[name][1]
@@ -156,7 +154,8 @@ def _times(session: Session, given: dict[str, str], types: dict[str, tuple[str, 
             raise ExportError("the query's ts and unix_ns disagree. Leave out the one that is out of date.")
     session.define({"_time": Scope()})
     dated = types.get("date", ("", ""))[1] == "DATE"
-    return {"unix_ns": ns, "ts": f"_time({ns})", "date": given["date"] if dated else f"_time({ns})"}
+    local = f"_time({ns})" if zone == "UTC" or kind == "DATE" else f"timezone({literal(zone)}, _time({ns}))"
+    return {"unix_ns": ns, "ts": f"_time({ns})", "date": given["date"] if dated else local}
 
 
 def _require_exact(session: Session, columns: dict[str, str]) -> None:

@@ -1,5 +1,6 @@
 """What to export and how, and what came of it."""
 
+import datetime as dt
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
@@ -23,7 +24,7 @@ class WriteOptions:
     tick_size: str | float | None = None
     """The price step for .qsh and .qrsdp. Default: the source's, else the largest that fits every price."""
     timezone: str | None = None
-    """The zone of the wall-clock times in .qsh (default Europe/Moscow) and MetaStock (default UTC)."""
+    """The zone in which days are cut, and that of the wall-clock times in .qsh and MetaStock."""
     codepage: str | None = None
     """The encoding of MetaStock names. Default: cp1252."""
     price_unit: str | float | None = None
@@ -69,6 +70,7 @@ class Request:
     scope: Scope = field(default_factory=Scope)
     view: str | None = None
     timeframe: str | None = None
+    opens: dt.time | None = None
     basis: str | None = None
     query: str | None = None
     data: Any = None
@@ -84,6 +86,8 @@ class Request:
             raise UsageError(f"unknown format {self.format!r}.{hint}")
         if self.format and self.by_extension not in (None, FORMATS[self.format]):
             raise UsageError(f"{self.out.name} has another format's extension than --format {self.format}")
+        if self.opens and not self.timeframe:
+            raise UsageError("--opens says where bars begin, so it needs --timeframe")
         if self.timeframe is not None:
             if (timeframe := timeframes.normalise(self.timeframe)) is None:
                 raise UsageError(f"{self.timeframe!r} is no timeframe: write 30s, 1m, 4h, 1d, 1w or 1mo")

@@ -1,19 +1,22 @@
 """Choose what to draw for an instrument, and fetch it."""
 
 import datetime as dt
-from typing import Any
+import warnings
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.errors import QueryError, TicklakeError, UsageError
+from ingest.common.errors import QueryError, TicklakeError, TicklakeWarning, UsageError
 from ingest.common.publish import published
 from ingest.common.scope import DAY_NS, Moment, Scope, day_of, moment_of, show_time
 from ingest.common.storage import Location
 from ingest.common.tables import BOOK
+from ingest.formats.clock import zone
 from ingest.lake.protection import protect
 from ingest.lake.snapshot import within
-from ingest.query.definitions import interval, literal
+from ingest.query.definitions import literal, nullable
+from ingest.query.remarks import days_left_out
 from ingest.query.session import Session
 
 MOST_CANDLES = 160
@@ -23,13 +26,21 @@ _WIDTHS = ("1s", "5s", "15s", "1m", "5m", "15m", "30m", "1h", "4h", "1d", "1w", 
 _IMAGES = ("png", "svg", "pdf")
 
 
+class Grid(NamedTuple):
+    """How candles are cut, as for ohlcv()."""
+
+    timeframe: str | None
+    timezone: str | None
+    opens: dt.time | None
+
+
 def plot(
     session: Session,
     kind: str,
     scope: Scope,
     out: Location,
     *,
-    timeframe: str | None,
+    grid: Grid,
     at: Moment | None,
     force: bool,
 ) -> None:
@@ -43,13 +54,14 @@ def plot(
             'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
         ) from None
     protect(session.site, out)
+    zone(grid.timezone or "UTC")
     symbol = min(scope.instruments or [""])
     if not within(session.views.catalog.snapshot.files, scope).num_rows:
         raise QueryError(
             " ".join(session.remarks(scope)) or f"the lake has nothing for {symbol} then; see `ticklake ls`"
         )
     if kind == "candles":
-        figure = drawing.candles(*_candles(session, symbol, scope, timeframe))
+        figure = drawing.candles(*_candles(session, symbol, scope, grid))
     elif kind == "book":
         figure = drawing.book(*_book(session, symbol, scope, at))
     else:
@@ -63,7 +75,7 @@ def _table(session: Session, select: str) -> pa.Table:
         return session.select(select).to_arrow_table()
 
 
-def _candles(session: Session, symbol: str, scope: Scope, timeframe: str | None) -> tuple[str, pa.Table]:
+def _candles(session: Session, symbol: str, scope: Scope, grid: Grid) -> tuple[str, pa.Table]:
     """Of trades; else of the finest stored bars; else of quotes; else of whatever has a price."""
     view = next(
         (
@@ -76,14 +88,19 @@ def _candles(session: Session, symbol: str, scope: Scope, timeframe: str | None)
     if view is None:
         raise QueryError(f"{symbol} has no prices to draw; try --kind calendar")
     what, finest, pieces = view, 0, f"FROM _{view}_as_candles()"
-    if view == "bars":
-        series = session.views.files(view, scope).select(["timeframe", "basis"]).to_pylist()
-        chosen = min(
-            series, key=lambda s: (s["basis"] != "trade", timeframes.seconds(s["timeframe"]) or 0, s["basis"])
+    series = session.views.files("bars", scope).select(["timeframe", "basis"]).to_pylist()
+    traded = [timeframes.seconds(own["timeframe"]) or 0 for own in series if own["basis"] == "trade"]
+    if is_traded := view == "trades" or bool(traded):  # then as ohlcv() has them, with all their history
+        what = " and ".join(["trades"] * (view == "trades") + ["trade bars"] * bool(traded))
+        finest = 0 if view == "trades" else min(traded)
+        pieces = (
+            "SELECT unix_ns, date FROM trades UNION ALL SELECT unix_ns, date FROM bars WHERE basis = 'trade'"
         )
+    elif view == "bars":
+        chosen = min(series, key=lambda own: (timeframes.seconds(own["timeframe"]) or 0, own["basis"]))
         what, finest = f"{chosen['basis']} bars", timeframes.seconds(chosen["timeframe"]) or 0
         pieces += f" WHERE timeframe = {literal(chosen['timeframe'])} AND basis = {literal(chosen['basis'])}"
-    session.define({f"_{view}_as_candles": scope, "_merged": scope})
+    session.define({"_bars_for" if is_traded else f"_{view}_as_candles": scope, "_merged": scope})
     session.run([f"CREATE VIEW _drawn AS {pieces}"])
     ((first, last, days),) = session.rows(
         "SELECT min(unix_ns), max(unix_ns), count(DISTINCT date) FROM _drawn"
@@ -91,11 +108,19 @@ def _candles(session: Session, symbol: str, scope: Scope, timeframe: str | None)
     if first is None:
         raise QueryError(f"{symbol} has no prices then; see `ticklake ls`")
     width = _width(
-        timeframe, finest, min(last - first, days * DAY_NS * (2 if finest < timeframes.DAY else 10**4))
+        grid.timeframe, finest, min(last - first, days * DAY_NS * (2 if finest < timeframes.DAY else 10**4))
     )
-    bars = _table(
-        session, f"FROM _merged('_drawn', {interval(width)}) ORDER BY unix_ns LIMIT {LIMIT_CANDLES + 1}"
+    cut = ", ".join(map(nullable, (width, grid.timezone, grid.opens)))
+    made = (
+        f"_bars_for(NULL, true, {literal(width)}, NULL, {cut.partition(', ')[2]}, 'trades', false)"
+        if is_traded
+        else f"_merged('_drawn', {cut})"
     )
+    bars = _table(session, f"FROM {made} ORDER BY unix_ns LIMIT {LIMIT_CANDLES + 1}")
+    if is_traded and not all(timeframes.makes(own["timeframe"], width) for own in series):
+        session.define({"_days_left_out": scope})
+        for remark in days_left_out(session.rows, literal(width)):
+            warnings.warn(remark, TicklakeWarning, stacklevel=4)
     if bars.num_rows > LIMIT_CANDLES:
         raise QueryError(
             f"that is over {LIMIT_CANDLES:,} candles: pass a wider --timeframe, or --start and --end"

@@ -1,18 +1,24 @@
 """Write the sources of an older format version again from their own rows, so that they gain what is new."""
 
+import json
+import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 from ingest.common.errors import TicklakeError
 from ingest.common.storage import Location
 from ingest.common.tables import Chunk
-from ingest.formats import TABLES
+from ingest.formats import FORMATS, TABLES
+from ingest.formats.base import Source, Wanted
+from ingest.formats.inputs import Disk
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import checksums, opened, verify
 from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, totals
 from ingest.lake.inspection import with_path_columns
 from ingest.lake.log import FORMAT_VERSION, Change
+from ingest.lake.reader import read_source
 from ingest.lake.transaction import Transaction
 from ingest.lake.writer import PartitionedWriter
 
@@ -21,10 +27,10 @@ Rewritten = tuple[SourceEntry, list[FileEntry], list[FileEntry]]
 
 
 def outdated(catalog: Catalog) -> list[str]:
+    """Leaving out those whose description is lost, which have nothing to gain."""
     files = catalog.snapshot.files
-    return sorted(
-        files.filter(files["format_version"].to_numpy() < FORMAT_VERSION)["source_id"].unique().to_pylist()
-    )
+    ids = files.filter(files["format_version"].to_numpy() < FORMAT_VERSION)["source_id"].unique().to_pylist()
+    return sorted(own for own, entry in catalog.snapshot.by_id(ids).items() if entry.header != "{}")
 
 
 def rewrite(catalog: Catalog, transaction: Transaction) -> int:
@@ -64,8 +70,10 @@ def _rewritten(catalog: Catalog, run: str, entry: SourceEntry, files: list[FileE
     verify(root, checksums(files))
     with PartitionedWriter(root, TABLES, entry.source_id, run, catalog.bar_period) as writer:
         writer.source, writer.may_scatter = replace(entry, status="partial", revision=0), True
-        for chunk in _stored(root, files):
+        codec = FORMATS[entry.format]
+        for chunk in _stored(root, files) if codec.revision == 1 else _read_again(root, entry, files):
             writer.add(chunk)
+        entry = replace(entry, revision=entry.revision and codec.revision)
         writer.source = replace(
             entry, arrived_ns=entry.arrived_ns or entry.ingested_ns, ingested_ns=time.time_ns()
         )
@@ -85,3 +93,16 @@ def _stored(root: Location, files: list[FileEntry]) -> Iterator[Chunk]:
                         table, rows, file.instrument, file.timeframe, file.first_day
                     )
                 }
+
+
+def _read_again(root: Location, entry: SourceEntry, files: list[FileEntry]) -> Iterator[Chunk]:
+    """Where the reader has been mended since, the rows become a native file and go through it once more."""
+    codec, recorded = FORMATS[entry.format], [file for file in files if not TABLES[file.table].derived]
+    with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
+        codec.write(json.loads(entry.header), read_source(root, recorded), path := Path(folder, "source"))
+        place = Location.of(path)
+        source = Source(
+            entry.format, Disk(place).file(place.path, place.info() or {}), json.loads(entry.settings)
+        )
+        with place.open() as stream:
+            yield from codec.read(source, stream, Wanted()).chunks

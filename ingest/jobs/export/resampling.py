@@ -1,0 +1,102 @@
+"""Bars for --timeframe: stored ones where they will do, and otherwise those that ohlcv() makes."""
+
+from dataclasses import replace
+
+import pyarrow as pa
+
+from ingest.common import timeframes
+from ingest.common.errors import ExportError, counted
+from ingest.common.scope import DAY_NS, Scope
+from ingest.jobs.export.request import Request
+from ingest.lake.snapshot import rows_with, rows_without
+from ingest.query.definitions import literal, nullable
+from ingest.query.remarks import days_left_out
+from ingest.query.session import Session
+
+RESAMPLED = "_resampled"
+_NOTHING = Scope(frozenset())
+
+
+def instruments_of(files: pa.Table) -> frozenset[str]:
+    return frozenset(files["instrument"].unique().to_pylist())
+
+
+class Resampling:
+    def __init__(self, session: Session, request: Request) -> None:
+        self._session, self._request, views = session, request, session.views
+        self._width, scope = request.timeframe or "", request.scope
+        can_be_made = request.basis in (None, "trade") and self._width != timeframes.TICK
+        self._takes = {"trades": can_be_made and request.view != "bars", "bars": request.view != "trades"}
+        trades, bars = (
+            views.files(view, scope if takes else _NOTHING) for view, takes in self._takes.items()
+        )
+        bars = rows_with(bars, "basis", [request.basis]) if request.basis else bars
+        stored, of_trades = rows_with(bars, "timeframe", [self._width]), rows_with(bars, "basis", ["trade"])
+        others = of_trades if request.opens else rows_without(of_trades, "timeframe", [self._width])
+        fitting = [
+            own for own in others["timeframe"].unique().to_pylist() if timeframes.makes(own, self._width)
+        ]
+        made = instruments_of(trades) | instruments_of(rows_with(others, "timeframe", fitting))
+        self.instruments = made if can_be_made else frozenset()
+        """Those whose trade bars are made."""
+        self.unfit = rows_without(others, "timeframe", fitting) if can_be_made else others.slice(0, 0)
+        is_made = rows_with(of_trades, "instrument", self.instruments)
+        self.stored = rows_without(
+            rows_without(stored, "path", is_made["path"].to_pylist()), "instrument", instruments_of(trades)
+        )
+        self.used = {"trades": trades, "bars": rows_with(is_made, "timeframe", [*fitting, self._width])}
+
+    def refuse_the_unfit(self) -> None:
+        """Those that would otherwise be missing from the export altogether."""
+        served = self.instruments | instruments_of(self.stored)
+        for file in rows_without(self.unfit, "instrument", served).to_pylist():
+            raise ExportError(
+                f"the bars of {file['instrument']} are {file['timeframe']}, which cannot make "
+                f"{self._width} bars. "
+                "Choose with --instrument, or another --timeframe."
+            )
+
+    def make(self) -> list[str]:
+        """Fill RESAMPLED, and return the notes."""
+        session, scope, notes = self._session, self._request.scope, []
+        if scope != scope.all_time:
+            self._fill("_uncut", self._widened(scope))
+        self._fill(RESAMPLED, scope)
+        if self.unfit.num_rows:
+            self._define(scope, self.instruments | instruments_of(self.unfit), "_days_left_out")
+            notes += days_left_out(session.rows, literal(self._width))
+        if scope != scope.all_time:
+            values = "instrument, ts, open, high, low, close, volume"
+            differing = f"SELECT {values} FROM {RESAMPLED} EXCEPT SELECT {values} FROM _uncut"
+            ((count, name, when),) = session.rows(
+                f"SELECT count(*), arg_min(instrument, ts), min(ts)::TIMESTAMP::VARCHAR FROM ({differing})"
+            )
+            cut = (
+                f"--start or --end cuts {counted(count, 'bar')} short, such as that of {name} from {when} UTC"
+            )
+            notes += [cut] * bool(count)
+        return notes
+
+    def _widened(self, scope: Scope) -> Scope:
+        """Enough to hold the whole of each bar that the scope has a part of."""
+        seconds = timeframes.seconds(self._width) or 0
+        days = seconds * 31 // 30 // timeframes.DAY + 2
+        reach = seconds * 10**9 if seconds < timeframes.DAY else days * DAY_NS
+        steps = {"first_day": -days, "last_day": days, "first_ns": -reach, "last_ns": reach}
+        return replace(
+            scope,
+            **{name: own + step for name, step in steps.items() if (own := getattr(scope, name)) is not None},
+        )
+
+    def _define(self, scope: Scope, instruments: frozenset[str], macro: str) -> None:
+        views, scope = self._session.views, replace(scope, instruments=instruments)
+        statements = views.statements({macro: scope})
+        for view in (view for view, takes in self._takes.items() if not takes):
+            statements |= views.statements({view: _NOTHING})
+        self._session.run(statements.values())
+
+    def _fill(self, table: str, scope: Scope) -> None:
+        self._define(scope, self.instruments, "_bars_for")
+        grid = f"{nullable(self._request.options.timezone)}, {nullable(self._request.opens)}"
+        made = f"_bars_for(NULL, true, {literal(self._width)}, NULL, {grid}, 'trades', true)"
+        self._session.run([f"CREATE TABLE {table} AS FROM {made}"])

@@ -1,0 +1,54 @@
+"""Make a result fit what cannot take repeated column names or DuckDB's intervals."""
+
+import warnings
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.common.errors import TicklakeWarning
+
+_INTERVAL = np.dtype([("months", "<i4"), ("days", "<i4"), ("ns", "<i8")])
+
+
+def distinct(names: list[str]) -> list[str]:
+    """A join may repeat a column's name, and a reader would keep only one of the two."""
+    taken: dict[str, str] = {}
+    for name in names:
+        candidates = (name if n == 0 else f"{name}_{n}" for n in range(len(names) + 1))
+        free = next(candidate for candidate in candidates if candidate.lower() not in taken)
+        taken[free.lower()] = free
+    return list(taken.values())
+
+
+def portable(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """With distinct names, and durations for intervals."""
+    return pa.record_batch(list(map(_with_durations, batch.columns)), distinct(batch.schema.names))
+
+
+def no_rows(schema: pa.Schema) -> pa.RecordBatch:
+    return pa.RecordBatch.from_pylist([], schema)
+
+
+def _with_durations(array: pa.Array) -> pa.Array:
+    kind = array.type
+    if "month_day_nano_interval" not in str(kind):
+        return array
+    array = pa.concat_arrays([array])  # which starts at offset 0
+    nulls = array.is_null()
+    if pa.types.is_struct(kind):
+        return pa.StructArray.from_arrays(list(map(_with_durations, array.flatten())), kind.names, mask=nulls)
+    if pa.types.is_map(kind):
+        return pa.MapArray.from_arrays(
+            array.offsets, *map(_with_durations, (array.keys, array.items)), mask=nulls
+        )
+    if pa.types.is_fixed_size_list(kind):
+        return pa.FixedSizeListArray.from_arrays(_with_durations(array.values), kind.list_size, mask=nulls)
+    if pa.types.is_nested(kind):
+        return type(array).from_arrays(array.offsets, _with_durations(array.values), mask=nulls)
+    parts, mask = np.frombuffer(array.buffers()[1] or b"", _INTERVAL, len(array)), nulls.to_numpy(False)
+    if parts["months"][~mask].any():
+        warnings.warn(
+            "an interval has months, which are taken as 30 days each", TicklakeWarning, stacklevel=2
+        )
+    days = 30 * parts["months"].astype(np.int64) + parts["days"]
+    return pa.array(days * 86_400_000_000 + parts["ns"] // 1000, pa.duration("us"), mask=mask)
