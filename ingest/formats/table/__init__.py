@@ -1,0 +1,62 @@
+"""Tables: CSV, TSV and other text, Parquet, and data frames. See docs/formats/table.md.
+
+Arrow's CSV, Parquet and compute modules are slow to import, so the functions here load them when called.
+"""
+
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.common.scope import day_of
+from ingest.formats import samples
+from ingest.formats.base import Format, Reading, ReadOptions, Source, Wanted
+from ingest.formats.inputs import InputFile
+from ingest.formats.table.names import view_name
+from ingest.formats.table.options import check_options, describe
+from ingest.formats.table.tables import TABLES
+
+__all__ = ["FORMAT", "check_options", "spool", "typed", "view_name"]
+
+
+def spool(data: Any, path: Path) -> None:
+    """Write a pandas or Polars frame, or Arrow data, as a table. The same rows give the same bytes."""
+    from ingest.formats.table import frames
+
+    frames.spool(data, path)
+
+
+def typed(file: InputFile, options: ReadOptions) -> pa.RecordBatchReader:
+    """Every column of a table under its own name, typed by the rules of ingest."""
+    from ingest.formats.table import querying
+
+    return querying.typed(file, options)
+
+
+def _read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+    from ingest.formats.table import reader
+
+    return reader.read(source, stream)
+
+
+def _sample(folder: Path) -> None:
+    days = [day_of(samples.FIRST_DAY + number) for number in range(84) if number % 7 < 5]
+    bars = zip(days, *samples.candles(np.random.default_rng(6), len(days), 18_500, 60).values(), strict=True)
+    lines = [
+        f"{day},{o:.2f},{high:.2f},{low:.2f},{c:.2f},{volume:.0f}\n" for day, o, high, low, c, volume in bars
+    ]
+    (folder / "ACME.csv").write_text("Date,Open,High,Low,Close,Volume\n" + "".join(lines), newline="\n")
+
+
+_ENDINGS = (".csv", ".txt", ".tsv", ".parquet")
+FORMAT = Format(
+    name="table",
+    revision=1,
+    extensions=(*_ENDINGS, *(f"{ending}.gz" for ending in _ENDINGS)),
+    on_request=True,
+    tables=tuple(TABLES.values()),
+    describe=describe,
+    read=_read,
+    sample=_sample,
+)

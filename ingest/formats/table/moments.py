@@ -1,0 +1,106 @@
+"""When each row happened, from the one or two columns that say so."""
+
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ingest.common.arrays import Vector, bitmap, to_arrow
+from ingest.common.tables import UTC_NS
+from ingest.formats.base import Reading, ReadOptions
+from ingest.formats.clock import to_wall
+from ingest.formats.table.cells import text
+from ingest.formats.table.doubts import Question
+from ingest.formats.table.names import UNIT, key
+from ingest.formats.table.sheet import LINE, Sheet
+from ingest.formats.table.times import SECOND, Clocks, Dates, Stamps, known_zone, present
+
+_HOUR = 3600 * SECOND
+
+
+class Moments:
+    def __init__(
+        self, sheet: Sheet, options: ReadOptions, reading: Reading, main: int, clock: int | None = None
+    ) -> None:
+        self._sheet, self._reading, self._main, self._clock = sheet, reading, main, clock
+        self._dates, self._clocks = Dates(options.date_format), Clocks()
+        self._is_joined = clock is not None and self._dates.spells_clock
+        self._zone = _zone_of(sheet, main if clock is None else clock, options.timezone)
+        self._has_warned = False
+
+    def questions(self) -> list[Question]:
+        def dates(block: pa.RecordBatch) -> bool:
+            return self._sheet.read(self._joined(block), self._main, self._dates.observe)
+
+        asked: list[Question] = [(dates, lambda: self._dates.is_settled)]
+        if self._clock is not None and not self._is_joined:
+            clocks = partial(self._sheet.read, column=self._clock, reader=self._clocks.observe)
+            asked.append((clocks, lambda: self._clocks.is_settled))
+        return asked
+
+    def _joined(self, block: pa.RecordBatch) -> pa.RecordBatch:
+        """A --date-format with a time of day is for both columns together."""
+        if not self._is_joined:
+            return block
+        both = pc.binary_join_element_wise(
+            text(block.column(self._main)), text(block.column(self._clock)), " "
+        )
+        return block.set_column(self._main, str(self._main), both)
+
+    def read(self, block: pa.RecordBatch) -> tuple[Stamps, Vector]:
+        """As written, and as nanoseconds since 1970."""
+        stamps = self._sheet.read(self._joined(block), self._main, self._dates.read)
+        if self._clock is not None and not self._is_joined:
+            days = stamps
+            stamps = self._sheet.read(block, self._clock, lambda cells: days.at(self._clocks.read(cells)))
+        if not np.all(stamps.zoned) and self._zone is None:
+            column = self._sheet.label(self._main if self._clock is None else self._clock)
+            raise self._sheet.refusal(
+                f"column {column} names a zone that is not plain. Give it with --timezone."
+            )
+        instants = stamps.instants(self._zone or "UTC")
+        if self._zone not in (None, "UTC") and stamps.has_clock and not self._has_warned:
+            self._warn_of_clock_change(block, stamps, instants, self._zone or "UTC")
+        return stamps, instants
+
+    def _warn_of_clock_change(
+        self, block: pa.RecordBatch, stamps: Stamps, instants: Vector, zone: str
+    ) -> None:
+        is_skipped = to_wall(instants, zone, SECOND) != stamps.wall
+        is_repeated = to_wall(instants + _HOUR, zone, SECOND) == stamps.wall
+        if (unsure := (is_skipped | is_repeated) & ~np.asarray(stamps.zoned)).any():
+            self._has_warned = True
+            self._reading.warnings.append(
+                f"{self._sheet.row_word} {block[LINE][int(unsure.argmax())]}: a clock change in {zone} "
+                "skips or repeats this time; such times took the offset from before the change"
+            )
+
+    def optional(self, block: pa.RecordBatch) -> tuple[Stamps | None, pa.Array]:
+        """For a column in which cells may be empty: those that are not, and a timestamp for every row."""
+        rows = present(block.column(self._main))[1]
+        if not len(rows):
+            return None, pa.nulls(len(block), UTC_NS)
+        if len(rows) == len(block):
+            stamps, instants = self.read(block)
+            return stamps, to_arrow(instants, UTC_NS)
+        stamps, instants = self.read(block.take(to_arrow(rows, pa.int64())))
+        return stamps, spread(instants, rows, len(block), UTC_NS)
+
+
+def spread(values: Vector, rows: Vector, count: int, kind: pa.DataType) -> pa.Array:
+    """A column with these values in these rows, and null elsewhere."""
+    full, valid = np.zeros(count, values.dtype), np.zeros(count, bool)
+    full[rows], valid[rows] = values, True
+    return to_arrow(full, kind, bitmap(valid))
+
+
+def _zone_of(sheet: Sheet, column: int, given: str | None) -> str | None:
+    """A column's name may say its zone, as `Gmt time` does. None for one such as `Time (EST)`."""
+    name = sheet.names[column]
+    unit = found[1] if (found := UNIT.search(name)) else ""
+    if unit in ("UTC", "GMT") or "gmt" in key(name) or "utc" in key(name):
+        return "UTC"
+    if "/" in unit and known_zone(unit):
+        return unit
+    return given or (None if unit.isupper() else "UTC")

@@ -1,0 +1,101 @@
+"""A table's rows, from its first byte to chunks of a stored table."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any, BinaryIO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ingest.common import timeframes
+from ingest.common.arrays import LABEL, counting, is_valid, labels, to_numpy
+from ingest.common.errors import some_of
+from ingest.common.tables import Chunk
+from ingest.common.text import printable
+from ingest.formats.base import Reading, ReadOptions, Source
+from ingest.formats.table.opening import opened
+from ingest.formats.table.options import options_of
+from ingest.formats.table.order import true_order
+from ingest.formats.table.plan import Plan, make_plan
+from ingest.formats.table.rows import WRITTEN, Converter
+from ingest.formats.table.sheet import Sheet
+from ingest.formats.table.spacing import Spacing
+from ingest.formats.table.tables import TABLES
+
+_OURS = ("seq", "source_id", "format")  # what a table from `ticklake sql` has, and a lake makes anew
+
+
+def read(source: Source, stream: BinaryIO) -> Reading:
+    reading = Reading({})
+    reading.chunks = _chunks(source, stream, reading)
+    return reading
+
+
+def _chunks(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Chunk]:
+    options, count = options_of(source), 0
+    with opened(source, stream, reading) as sheet:
+        if first := next(sheet.blocks, None):
+            plan = make_plan(sheet, first, options.view)
+            table = TABLES[plan.view]
+            _describe(sheet, plan, reading)
+            converter = Converter(sheet, plan, options, reading, source.settings["name"])
+            rows = converter.batches(chain([first], sheet.blocks))
+            for values in _finished(sheet, plan, options, reading, rows):
+                values["seq"] = counting(count, len(values["ts"]))
+                count += len(values["ts"])
+                values.setdefault("side", pa.nulls(len(values["ts"]), LABEL))
+                yield {table.name: table.batch(**dict.fromkeys(table.names) | values)}
+    if not count:
+        reading.warnings.append("the table has no rows")
+
+
+def _describe(sheet: Sheet, plan: Plan, reading: Reading) -> None:
+    reading.header["view"] = plan.view
+    if unused := [printable(sheet.names[n]) for n in plan.unused if sheet.names[n] not in _OURS]:
+        reading.notes.append(f"left out the columns that `{plan.view}` does not have: {some_of(unused, 12)}")
+
+
+def _finished(
+    sheet: Sheet, plan: Plan, options: ReadOptions, reading: Reading, rows: Iterable[pa.RecordBatch]
+) -> Iterator[dict[str, Any]]:
+    """In true order, with what only the whole file or the rows before could tell."""
+    keys = ("instrument", "ts", "trade_id")
+    if plan.view != "bars":
+        columns = map(_columns, true_order(rows, reading, keys))
+        carries = (
+            plan.vendor.blank_is_unchanged and plan.view == "quotes" and "instrument" not in plan.columns
+        )
+        yield from _carried(columns) if carries else columns
+        return
+    spacing = Spacing(sheet, options.timeframe and timeframes.normalise(options.timeframe))
+    timeframe = None
+    for number, batch in enumerate(true_order(map(spacing.add, rows), reading, keys, waits=True)):
+        timeframe = timeframe if number else spacing.conclude(reading)
+        yield _bars(_columns(batch), timeframe)
+
+
+def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
+    return dict(zip(batch.schema.names, batch.columns, strict=True))
+
+
+def _bars(values: dict[str, Any], timeframe: str | None) -> dict[str, Any]:
+    names, codes = [timeframe], np.zeros(len(values["ts"]), np.int32)
+    if (own := values.get("timeframe")) is not None and own.null_count < len(own):
+        stated = own.dictionary.to_pylist()
+        names = list(dict.fromkeys([*stated, *names * bool(own.null_count)]))
+        codes = to_numpy(own.indices)
+        if own.null_count:
+            codes = np.where(is_valid(own), codes, names.index(timeframe))
+    is_daily = np.array([(timeframes.seconds(name or "") or 0) >= timeframes.DAY for name in names])
+    date = np.where(is_daily.take(codes), to_numpy(values[WRITTEN]), to_numpy(values["date"]))
+    return {"basis": "trade"} | values | {"timeframe": labels(names, codes), "date": date}
+
+
+def _carried(batches: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    last = dict.fromkeys(("bid_price", "ask_price"), pa.scalar(None, pa.float64()))
+    for values in batches:
+        for name in last:
+            values[name] = pc.fill_null_forward(values[name]).fill_null(last[name])
+            last[name] = values[name][-1]
+        yield values

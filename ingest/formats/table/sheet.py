@@ -1,0 +1,68 @@
+"""A table before its cells are understood, whether it came from text or from Parquet."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import TypeVar
+
+import pyarrow as pa
+
+from ingest.common.errors import FormatError
+from ingest.common.text import printable
+from ingest.formats.table.cells import BadCell
+
+T = TypeVar("T")
+LINE = "line"
+Blocks = Generator[pa.RecordBatch, None, None]
+"""Each has the file's columns in order, and then LINE: where in the file each row is, from 1."""
+
+
+class CellError(FormatError):
+    line = column = 0
+
+
+@dataclass
+class Sheet:
+    name: str
+    names: list[str]
+    """Of the columns: the header's, or the view's names where a layout or --columns gave them."""
+    blocks: Blocks
+    is_stated: bool = False
+    """Whether `names` are the view's."""
+    row_word: str = "line"
+    decimal: str | None = None
+    """The decimal mark, where the numbers leave it open."""
+    commas_separate: bool = True
+    """If so, a dot is taken for a decimal point until a number shows otherwise."""
+    instrument: str | None = None
+    """A symbol that the heading names."""
+    open_line: int | None = None
+    """The last line, once it is known to have no line end."""
+
+    def refusal(self, cause: str) -> FormatError:
+        return FormatError(f"{self.name}: {cause}")
+
+    def label(self, column: int) -> str:
+        return repr(self.names[column]) if self.names[column] else str(column + 1)
+
+    def bad(self, block: pa.RecordBatch, column: int, row: int, cause: str) -> CellError:
+        line, cell = block[LINE][row].as_py(), block.column(column).slice(row, 1)
+        try:
+            cell = cell.cast(pa.string())[0].as_py() or ""
+        except pa.ArrowException:
+            cell = f"a {cell.type}"
+        where = f"{self.row_word} {line}, column {self.label(column)}"
+        error = CellError(f"{self.name}: {where}: {shown(cell)} {cause}")
+        error.line, error.column = line, column
+        return error
+
+    def read(self, block: pa.RecordBatch, column: int, reader: Callable[[pa.Array], T]) -> T:
+        try:
+            return reader(block.column(column))
+        except BadCell as bad:
+            raise self.bad(block, column, bad.row, bad.cause) from None
+        except pa.ArrowNotImplementedError:
+            raise self.bad(block, column, 0, "is of a type that cannot be read") from None
+
+
+def shown(cell: str, most: int = 80) -> str:
+    return f"'{printable(cell[:most])}{'...' * (len(cell) > most)}'"
