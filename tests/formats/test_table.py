@@ -359,7 +359,7 @@ def test_tied_rows_keep_their_true_order(order, small_blocks):
         "oldest first": true,
         "newest first": true[::-1],
         "newest first, stably": sorted(true, key=lambda row: -row[1]),
-        "by symbol": sorted(true[::-1], key=lambda row: row[0]),
+        "by symbol": sorted(true, key=lambda row: (row[0], -row[2])),
     }[order]
     text = "symbol,ts,trade_id,price,size\n" + "".join(f"{s},{time},{n},1,1\n" for s, time, n in written)
     found = rows(ingested(put("a.csv", text)), "SELECT trade_id FROM trades ORDER BY instrument, seq")
@@ -413,3 +413,27 @@ def test_a_table_is_read_only_on_request():
 def test_the_sample_is_daily_bars():
     table.FORMAT.sample(Path())
     assert view_of("ACME.csv", "bars", "instrument timeframe") == [("ACME", "1d")] * 60
+
+
+@pytest.mark.parametrize(("last", "cause"), [("1.500", "--decimal"), ("ten", "line 3, column 'size'")])
+def test_a_whole_last_cell_with_no_line_end_is_not_taken_for_a_cut(last, cause):
+    assert cause in failure(put("a.csv", f"ts;price;size\n2024-01-15 10:00;1;1\n2024-01-15 10:00;1;{last}"))
+
+
+def test_bare_hours_are_not_taken_for_minutes():
+    path = bars(["20240115,9", "20240115,10"], "date,time,open,high,low,close,volume\n")
+    assert "--date-format" in failure(path)
+    assert view_of(path, "bars", "unix_ns", ReadOptions(date_format="%Y%m%d %H"))[0] == (
+        ns("2024-01-15 09:00"),
+    )
+
+
+def test_dot_net_ticks_are_not_taken_for_nanoseconds():
+    assert "--date-format ns" in failure(put("a.csv", TRADES + "638409078000000000,1,1\n"))
+
+
+def test_newest_first_bars_have_their_spacing_across_blocks():
+    path = put("a.csv", BARS + "\n".join(f"2024-0{month}-01,1,1,1,1,1" for month in (3, 2, 1)))
+    assert view_of(path, "bars", "date timeframe") == [
+        (dt.date(2024, month, 1), "1mo") for month in (1, 2, 3)
+    ]

@@ -172,3 +172,8 @@ def test_the_views_name_for_a_column():
     expected = ["instrument", "instrument", None, "ts", "time", "unix_ns", "price", None, None, None]
     assert list(map(view_name, names)) == expected
     assert [view_name("Vol.", view) for view in ("bars", "trades", "quotes")] == ["volume", "size", None]
+
+
+def test_typed_drops_bars_of_nothing_and_keeps_a_column_of_na():
+    text = "Date,Root,Open,High,Low,Close\n2024-01-15,NA,1,1,1,1\n2024-01-16,NA,null,null,null,null"
+    assert columns_of(text).select(["Root", "Close"]).to_pylist() == [{"Root": "NA", "Close": 1}]

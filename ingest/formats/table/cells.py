@@ -11,6 +11,9 @@ from ingest.common.arrays import Vector, is_valid, to_arrow, to_numpy
 from ingest.formats.table.names import NOTHING
 
 PADDING = ' \t\n\0"\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff'
+NO_NUMBER = "is not a number"
+TWO_READINGS = "may"
+"""How the cause starts for a cell that could mean either of two things."""
 
 
 class BadCell(Exception):

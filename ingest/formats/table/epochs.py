@@ -50,6 +50,12 @@ def unit_of(cells: pa.Array) -> str:
     whole, _ = _parts(cells)
     usual = _SCALES[np.searchsorted(_EDGES, np.abs(whole), "right")]
     refuse(np.full(len(whole), not usual.any()), f"is not plainly a time; {_HINT}")
+    # Counts of 100 ns from the year 1 or 1601, as Windows has them, would pass for the 1970s to 1990.
+    is_ticks = whole.min() >= 10**17 and whole.max() < 65 * 10**16
+    refuse(
+        np.array([is_ticks]),
+        "may be nanoseconds since 1970 or .NET ticks; if the first, pass --date-format ns",
+    )
     small = (whole < 0) | (usual == 0)
     # A stray 0 is a bad cell, and not a day in 1970.
     if len(np.unique(whole[small & (whole != 0)])) < 2:

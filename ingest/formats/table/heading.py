@@ -11,6 +11,7 @@ from ingest.formats.table.names import LAYOUTS, Layout, is_known
 from ingest.formats.table.sheet import shown
 
 HEAD_LINES = 200
+_MOST_ROWS_IN_A_TITLE = 20  # lines of dates and numbers, such as a summary
 _SEPARATORS = "\t;|,"  # a comma is the likeliest to be there for another reason
 _VALUE = re.compile(r"[-+(−]?[$€£¥]? ?\.?\d[\d\s.,:/'TZeE+-]*\)?|.*\d\d[-/ ,]+\d{4}.*|\d+[- ]\w{3}[- ]\d+.*")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
@@ -88,14 +89,17 @@ def find_heading(name: str, lines: list[str], columns: Sequence[str] | None) -> 
 
 def _by_names(lines: list[str], start: int, separators: str) -> Heading | None:
     """The line with the most names that we know, of those above the first row."""
-    known, number, separator = max(
-        (sum(map(is_known, cells)) * (not _is_row(cells)), -number, separator)
-        for number in range(start, len(lines))
-        if not _VALUE.match(lines[number][:1]) or number < start + 20
-        for separator in separators
-        for cells in [split(lines[number], separator)]
-    )
-    number, header = -number, split(lines[-number], separator)
+    known, number, separator, rows = 0, start, separators[0], 0
+    for place in range(start, len(lines)):
+        ways = {own: split(lines[place], own) for own in separators if own in lines[place]}
+        if any(map(_is_row, ways.values())):
+            if known >= 4 or (rows := rows + 1) > _MOST_ROWS_IN_A_TITLE:
+                break
+            continue
+        for own, cells in ways.items():
+            if (count := sum(map(is_known, cells))) > known:
+                known, number, separator = count, place, own
+    header = split(lines[number], separator)
     above = (split(line, separator) for line in lines[start:number])
     if known < 2 or any(_is_row(cells) and len(_filled(cells)) >= len(_filled(header)) for cells in above):
         return None

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 from ingest.formats.table.tables import TABLES
 
@@ -109,6 +110,7 @@ _CELLS = {
     "day": r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}",
     "clock": r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?",
     "moment": r"(\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4})([ T]+\d[\d:.]+( ?[AP]M)?\S*)?|\d{12}|\d{14}",
+    "digits": r"\d{3,6}",
     "second": r"\d{8} \d{6}",
     "milli": r"\d{8} \d{9}",
     "tenth_micro": r"\d{8} \d{6} \d{7}",
@@ -147,6 +149,7 @@ LAYOUTS = {
     "Binance futures aggTrades": Layout("whole n n whole whole epoch truth", _BINANCE_AGGREGATE),
     "Kraken bars": Layout("epoch n n n n n whole", f"ts {_BAR} -"),
     "MetaTrader and Kibot bars": Layout("day clock n n n n n", f"date time {_BAR}"),
+    "bars with a time in digits": Layout("day digits n n n n n", f"date time {_BAR}"),
     "bars with no volume": Layout("day clock n n n n", "date time open high low close"),
     "NinjaTrader and HistData bars": Layout("second n n n n n", f"ts {_BAR}", "."),
     "daily bars, and bars with one time": Layout("moment n n n n n", f"ts {_BAR}"),
@@ -167,6 +170,7 @@ UNIT = re.compile(r"\s*[(\[]([$€£¥₽₹]|(?!ADJ)[A-Z]{3,4}|ms|s|ns|us|\w+/\
 _UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|index")
 
 
+@lru_cache(maxsize=1024)
 def key(name: str) -> str:
     """A name without its case, brackets, spaces, numbering (`1. open`) or unit (`Close (USD)`)."""
     name = unicodedata.normalize("NFKC", name).strip()

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from ingest.common.arrays import Vector, to_arrow, to_numpy
 from ingest.formats.table.cells import (
+    NO_NUMBER,
     distinct,
     has_only,
     is_missing,
@@ -88,8 +89,8 @@ def _from_text(cells: pa.Array, mark: str, is_size: bool) -> pa.Array:
         missing, values = is_missing(values), _bare(values, is_size)
         bad = ~(missing | matches(values, _pattern(mark)))
         if bad.any() and matches(values, _pattern("," if mark == "." else "."))[bad.argmax()]:
-            refuse(bad, f"is not a number with the decimal mark {mark!r}, which --decimal can change")
-        refuse(bad, "is not a number")
+            refuse(bad, f"{NO_NUMBER} with the decimal mark {mark!r}, which --decimal can change")
+        refuse(bad, NO_NUMBER)
         values = pc.replace_substring_regex(values, f"[{_grouping(mark)}]", "")
         values = without(translated(values, _COMMA_TO_POINT), missing).cast(pa.float64())
     return values.take(to_arrow(codes, pa.int32()))

@@ -23,12 +23,13 @@ class Neighbours:
     ) -> tuple[Vector, Vector, Vector]:
         """The series of each pair, and a row for each column of its earlier and of its later values.
 
-        With `sort`, a batch's rows are taken in the order of the first column.
+        With `sort`, a batch's rows are taken in the order of the first column, rising or falling as they do.
         """
         codes, values = self._codes(labels), np.stack(columns)
         if sort or codes.min() < codes.max():
             keys = codes.astype(np.uint16) if len(self.series) < 1 << 16 else codes
-            order = np.lexsort((values[0], keys)) if sort else np.argsort(keys, kind="stable")
+            sign = -1 if values[0, 0] > values[0, -1] else 1
+            order = np.lexsort((sign * values[0], keys)) if sort else np.argsort(keys, kind="stable")
             codes, values = codes.take(order), values.take(order, axis=1)
         starts = np.flatnonzero(np.diff(codes, prepend=-1))
         before, has_one = np.roll(values, 1, axis=1), np.ones(len(codes), bool)

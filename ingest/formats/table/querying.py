@@ -54,8 +54,8 @@ def typed(file: InputFile, options: ReadOptions) -> pa.RecordBatchReader:
         while (rows := typist.attempt(blocks)) is None:
             pass
         stack.enter_context(rows)
-        schema = pa.schema(zip(names, next(rows.batches()).schema.types, strict=False))
-        for warning in reading.warnings:
+        schema = pa.schema(zip(names, typist.types, strict=True))
+        for warning in dict.fromkeys(reading.warnings):
             warnings.warn(f"{file}: {warning}", TicklakeWarning, stacklevel=2)
         return pa.RecordBatchReader.from_batches(schema, _streamed(rows, schema, stack.pop_all()))
 
@@ -82,18 +82,20 @@ class _Column:
     """The narrowest type first."""
     is_strict: bool = True
     """Whether a bad cell fails the file. Otherwise it only rules out a type."""
+    has_values: bool = False
 
 
 class _Typist:
     def __init__(self, sheet: Sheet, first: pa.RecordBatch, options: ReadOptions, reading: Reading) -> None:
         self._sheet, self._options, self._reading = sheet, options, reading
+        self.types: list[pa.DataType] = []
         self._known = known = Columns(sheet, first)
         self._when, self._symbols = known.when(), known.find("instrument")
         self._ids = known.find("trade_id")
         self._is_price = {n: name in PRICES for name in (*SIZES, *PRICES) for n in known.named(name)}
         usual = sheet.decimal or known.vendor.decimal
         self._decimal = DecimalMark(sheet, self._is_price, options.decimal, usual)
-        self._observers: list[tuple[int | None, Callable[[pa.RecordBatch], object]]] = []
+        self._observers: list[tuple[int, Callable[[pa.RecordBatch], object]]] = []
         self._moments = self._when and Moments(sheet, options, Reading({}), self._when.main, self._when.clock)
         self._columns = [self._column(number, first.column(number)) for number in range(len(sheet.names))]
         self._has_bars = all(known.named(name) for name in ("open", "high", "low", "close"))
@@ -119,8 +121,6 @@ class _Typist:
         is_dated = bool(when and number == when.main and (kind or self._options.date_format))
         if known.keys[number] != "unixns" and (is_dated or (kind and (is_named or not is_count))):
             return _Column([*self._time_readers(number), cells(_texts)], is_named or is_dated)
-        if any(number in known.named(name) for name in ("side", "timeframe", "action", "basis")):
-            return _Column([cells(_texts)])
         own = DecimalMark(self._sheet, {number: False}, self._options.decimal, None)
         self._observers.append((number, own.observe))
         return _Column(
@@ -148,6 +148,8 @@ class _Typist:
 
     def observe(self, block: pa.RecordBatch) -> None:
         self._decimal.observe(block)
+        for column, cells in zip(self._columns, block.columns, strict=False):
+            column.has_values = column.has_values or column.is_strict or not is_missing(text(cells)).all()
         for observe, _ in self._moments.questions() if self._moments else ():
             with suppress(CellError):
                 observe(block)
@@ -155,7 +157,7 @@ class _Typist:
             try:
                 observer(block)
             except CellError:
-                if number is None or self._columns[number].is_strict:
+                if self._columns[number].is_strict:
                     raise
                 del self._columns[number].readers[:-1]
 
@@ -173,7 +175,8 @@ class _Typist:
     def _batches(self, blocks: Held) -> Iterator[pa.RecordBatch]:
         for count, block in enumerate(blocks.batches()):
             try:
-                yield self._convert(block, is_first=not count)
+                if batch := self._convert(block, is_first=not count):
+                    yield batch
             except CellError as error:
                 if not count:
                     raise
@@ -181,6 +184,7 @@ class _Typist:
 
     def _convert(self, block: pa.RecordBatch, is_first: bool) -> pa.RecordBatch:
         arrays = [self._read(column, block, is_first) for column in self._columns]
+        self.types = [array.type for array in arrays]
         zeros = np.zeros(len(block), np.int64)
         series = labels([""], zeros) if self._symbols is None else arrays[self._symbols].dictionary_encode()
         ids = arrays[self._ids] if self._ids is not None and arrays[self._ids].type == pa.int64() else None
@@ -202,6 +206,8 @@ class _Typist:
         return batch
 
     def _read(self, column: _Column, block: pa.RecordBatch, is_first: bool) -> pa.Array:
+        if not column.has_values:  # then NA may well be a word
+            return column.readers[-1](block)
         while True:
             try:
                 return column.readers[0](block)

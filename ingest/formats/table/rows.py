@@ -14,7 +14,7 @@ from ingest.common.tables import UTC_NS
 from ingest.formats.base import Reading, ReadOptions
 from ingest.formats.clock import local_days, to_wall
 from ingest.formats.table import names, words
-from ingest.formats.table.cells import is_missing, mask, refuse
+from ingest.formats.table.cells import NO_NUMBER, is_missing, mask, refuse
 from ingest.formats.table.delimited import cut_last_line
 from ingest.formats.table.doubts import DecimalMark, Question, settled
 from ingest.formats.table.moments import Moments
@@ -31,9 +31,9 @@ _NOT_TRADES = re.compile(r"[acmr]|add|cancel|modify|clear|delete", re.IGNORECASE
 
 def unless_cut(sheet: Sheet, reading: Reading, error: CellError) -> None:
     """Raise it, unless the cell is the very end of a file that has no last line end."""
-    if error.line != sheet.open_line or error.column != len(sheet.names) - 1:
+    if not (sheet.open_line and error.is_at_open_end):
         raise error
-    cut_last_line(reading, error.line)
+    cut_last_line(reading, sheet.open_line)
 
 
 class Converter:
@@ -83,7 +83,7 @@ class Converter:
             block, values = block.filter(kept), {name: own.filter(kept) for name, own in values.items()}
         for name in {"trades": ["price"], "depth": ["price", "size"]}.get(self._plan.view, []):
             if values[name].null_count:
-                self._refuse(block, self._numbers[name], ~is_valid(values[name]), "is not a number")
+                self._refuse(block, self._numbers[name], ~is_valid(values[name]), NO_NUMBER)
         for name, column in self._plan.columns.items():
             if name not in values and name not in self._times:
                 own = "side" if name == "buyer_is_maker" else name

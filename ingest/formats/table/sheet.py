@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ingest.common.errors import FormatError
 from ingest.common.text import printable
-from ingest.formats.table.cells import BadCell
+from ingest.formats.table.cells import NO_NUMBER, TWO_READINGS, BadCell
 
 T = TypeVar("T")
 LINE = "line"
@@ -17,7 +17,8 @@ Blocks = Generator[pa.RecordBatch, None, None]
 
 
 class CellError(FormatError):
-    line = column = 0
+    is_at_open_end = False
+    """Whether the cell may be bad only because the file was cut short in it."""
 
 
 @dataclass
@@ -52,7 +53,8 @@ class Sheet:
             cell = f"a {cell.type}"
         where = f"{self.row_word} {line}, column {self.label(column)}"
         error = CellError(f"{self.name}: {where}: {shown(cell)} {cause}")
-        error.line, error.column = line, column
+        is_last = line == self.open_line and column == len(self.names) - 1
+        error.is_at_open_end = is_last and _may_be_a_start(cell, cause)
         return error
 
     def read(self, block: pa.RecordBatch, column: int, reader: Callable[[pa.Array], T]) -> T:
@@ -62,6 +64,13 @@ class Sheet:
             raise self.bad(block, column, bad.row, bad.cause) from None
         except pa.ArrowNotImplementedError:
             raise self.bad(block, column, 0, "is of a type that cannot be read") from None
+
+
+def _may_be_a_start(cell: str, cause: str) -> bool:
+    """A cell with two readings is whole, and no number starts with a word."""
+    if cause.startswith(TWO_READINGS):
+        return False
+    return not cause.startswith(NO_NUMBER) or not any(map(str.isalpha, cell.rstrip("eE")))
 
 
 def shown(cell: str, most: int = 80) -> str:

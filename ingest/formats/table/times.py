@@ -193,6 +193,8 @@ class Dates:
             return f"does not fit --date-format {self._format}"
         if spelling.SHORT_YEAR.fullmatch(cell):
             return "has a two-digit year. Say how it is written with --date-format, such as %d/%m/%y."
+        if re.fullmatch(r"\d{5}[.,]\d+", cell):
+            return "is not plainly a time. If it is a spreadsheet's count of days, pass --date-format excel."
         return "is not a date or time (--date-format can say how it is written)"
 
 
@@ -204,6 +206,7 @@ class Clocks:
 
     def __init__(self) -> None:
         self._width = 4
+        self._has_minutes = False
 
     @property
     def is_settled(self) -> bool:
@@ -215,8 +218,10 @@ class Clocks:
             return False
         if not (cells := _digits(cells))[0].as_py().isdigit():
             self._width = 6
-        elif (widest := int(np.diff(raw(cells.filter(pc.ascii_is_decimal(cells)))[0]).max())) > 4:
-            self._width = 9 if widest == 9 else 6
+        else:
+            widest = int(np.diff(raw(cells.filter(pc.ascii_is_decimal(cells)))[0]).max())
+            self._width = 4 if widest <= 4 else 9 if widest == 9 else 6
+            self._has_minutes |= widest > 2
         return not self.is_settled
 
     def read(self, cells: pa.Array) -> Stamps:
@@ -226,6 +231,9 @@ class Clocks:
             refuse((wall < 0) | (wall > DAY_NS), "is not a time of day")
             return Stamps(wall)
         cells = _digits(cells)
+        if not (self.is_settled or self._has_minutes):
+            cause = "may be an hour or a minute. Say how the date and time are written with --date-format."
+            refuse(~matches(cells, "0+"), cause)
         if np.diff(raw(cells)[0]).min() < self._width:
             cells = pc.if_else(pc.ascii_is_decimal(cells), pc.ascii_lpad(cells, self._width, "0"), cells)
         wall, offset = np.zeros((2, len(cells)), np.int64)
