@@ -110,4 +110,11 @@ def _line_feeds(pieces: Iterable[bytes]) -> Iterator[bytes]:
         if after_return:
             piece = piece.removeprefix(b"\n")
         after_return = piece.endswith(b"\r")
-        yield piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in piece else piece
+        yield _without_returns(piece) if b"\r" in piece else piece
+
+
+def _without_returns(piece: bytes) -> bytes:
+    letters = np.frombuffer(piece, np.uint8)
+    if (letters.take(np.flatnonzero(letters == ord("\r")) + 1, mode="clip") == ord("\n")).all():
+        return piece.replace(b"\r", b"")  # one byte is far quicker to look for than two
+    return piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
