@@ -412,7 +412,7 @@ def test_a_table_is_read_only_on_request():
 
 def test_the_sample_is_daily_bars():
     table.FORMAT.sample(Path())
-    assert view_of("ACME.csv", "bars", "instrument timeframe") == [("ACME", "1d")] * 60
+    assert view_of("CORP.csv", "bars", "instrument timeframe") == [("CORP", "1d")] * 60
 
 
 @pytest.mark.parametrize(("last", "cause"), [("1.500", "--decimal"), ("ten", "line 3, column 'size'")])

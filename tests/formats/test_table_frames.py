@@ -131,6 +131,11 @@ def test_typed_leaves_date_and_time_apart_and_turns_the_newest_first_round():
     assert found.to_pylist()[0] == {"Date": dt.date(2024, 1, 15), "Time": dt.time(9, 30), "price": 1}
 
 
+def test_typed_makes_a_date_of_midnight_beside_a_time():
+    found = columns_of("Date,Time\n2024-01-15 00:00:00,09:30\n", timezone="Asia/Tokyo")
+    assert found.to_pylist() == [{"Date": dt.date(2024, 1, 15), "Time": dt.time(9, 30)}]
+
+
 def test_typed_takes_the_zone_and_a_layouts_names():
     found = columns_of("20240115 093000;10.5;10.25;10.5;3\n", timezone="Europe/Moscow")
     assert found.column_names == ["ts", "price", "column2", "column3", "size"]

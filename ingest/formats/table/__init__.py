@@ -46,7 +46,7 @@ def _sample(folder: Path) -> None:
     lines = [
         f"{day},{o:.2f},{high:.2f},{low:.2f},{c:.2f},{volume:.0f}\n" for day, o, high, low, c, volume in bars
     ]
-    (folder / "ACME.csv").write_text("Date,Open,High,Low,Close,Volume\n" + "".join(lines), newline="\n")
+    (folder / "CORP.csv").write_text("Date,Open,High,Low,Close,Volume\n" + "".join(lines), newline="\n")
 
 
 _ENDINGS = (".csv", ".txt", ".tsv", ".parquet")

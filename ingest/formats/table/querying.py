@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -128,13 +128,13 @@ class _Typist:
         )
 
     def _time_readers(self, number: int) -> list[Reader]:
-        is_half = self._when and self._when.clock is not None and number == self._when.main
+        is_half = bool(self._when and self._when.clock is not None and number == self._when.main)
         options = self._options
         if is_half and options.date_format:  # the time of day has a column of its own
-            options = ReadOptions(date_format=times.without_clock(options.date_format))
+            options = replace(options, date_format=times.without_clock(options.date_format))
         moments = Moments(self._sheet, options, self._reading, number)
         self._observers += [(number, observe) for observe, _ in moments.questions()]
-        return [partial(_time, moments, number, kind) for kind in (pa.date32(), _MICROSECONDS, None)]
+        return [partial(_time, moments, number, is_half, kind) for kind in (pa.date32(), _MICROSECONDS, None)]
 
     def _price_or_size(self, cells: pa.Array, is_price: bool) -> pa.Array:
         exponent = self._known.vendor.whole_price_exponent * is_price
@@ -239,7 +239,9 @@ def _clock(clocks: times.Clocks, unit: str, cells: pa.Array) -> pa.Array:
     return spread(stamps.wall // (1000 if unit == "us" else 1), rows, len(cells), pa.time64(unit))
 
 
-def _time(moments: Moments, number: int, kind: pa.DataType | None, block: pa.RecordBatch) -> pa.Array:
+def _time(
+    moments: Moments, number: int, is_half: bool, kind: pa.DataType | None, block: pa.RecordBatch
+) -> pa.Array:
     """Nanoseconds only where there are some, since DuckDB can do little with that type."""
     stamps, instants = moments.optional(block)
     if kind is None:
@@ -248,6 +250,7 @@ def _time(moments: Moments, number: int, kind: pa.DataType | None, block: pa.Rec
         return pa.nulls(len(block), kind)
     if kind == _MICROSECONDS and not (to_numpy(instants) % 1000).any():
         return instants.cast(kind)
-    if kind == _MICROSECONDS or stamps.has_clock:
+    has_clock = (stamps.wall % DAY_NS).any() if is_half else stamps.has_clock
+    if kind == _MICROSECONDS or has_clock:
         raise _DoesNotFit
     return spread(stamps.wall // DAY_NS, times.present(block.column(number))[1], len(block), kind)
