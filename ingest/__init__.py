@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ingest.jobs.api import Lake
     from ingest.jobs.check import CheckReport, Finding
     from ingest.jobs.cleaning import CleanReport
+    from ingest.jobs.convert import convert
     from ingest.jobs.discovery import Input
     from ingest.jobs.export.request import ExportReport, WriteOptions
     from ingest.jobs.history import RestoreReport
@@ -57,6 +58,7 @@ __all__ = [
     "TicklakeWarning",
     "UsageError",
     "WriteOptions",
+    "convert",
     "open_file",
     "write_file",
 ]
@@ -67,6 +69,7 @@ _MODULES = {
     "jobs.api": ("Lake",),
     "jobs.check": ("CheckReport", "Finding"),
     "jobs.cleaning": ("CleanReport",),
+    "jobs.convert": ("convert",),
     "jobs.discovery": ("Input",),
     "jobs.export.request": ("ExportReport", "WriteOptions"),
     "jobs.history": ("RestoreReport",),

@@ -50,7 +50,7 @@ def at_a_terminal(*arguments, columns=60, lines=20, **environment):
 def test_the_demo_covers_every_format_and_can_be_run_again(ticklake):
     for _ in range(2):
         ran = ticklake("demo")
-    assert "$ ticklake ingest samples --lake lake" in ran.out
+    assert "$ ticklake ingest samples " in ran.out
     lake = ingest.Lake("ticklake-demo/lake")
     assert {name for (name,) in rows(lake, "SELECT format FROM sources")} == set(FORMATS)
     assert lake.check(strict=True).ok

@@ -16,14 +16,13 @@ from ingest import (
     Lake,
     LakeError,
     LossError,
-    QueryError,
     ReadOptions,
     UsageError,
     WriteOptions,
     open_file,
     write_file,
 )
-from ingest.jobs.export import conversion, sorting
+from ingest.jobs.export import sorting
 from tests.builders import OPEN_NS, bars, events, qrsdp, stchx
 from tests.formats import test_metastock as ms
 from tests.formats import test_ute as ute
@@ -384,7 +383,7 @@ def test_a_value_that_would_change_is_refused_until_loss_is_allowed(out, query, 
         ("a.qsh", trade(ts=1_709_510_400), "not a time"),
         (
             "a.stchx",
-            bar(date="DATE '2024-03-04'", time="TIME '09:30'").replace('"ts"', "x"),
+            bar(date="DATE '2024-03-04'", time=930).replace('"ts"', "x"),
             "date and time apart",
         ),
         ("a.qsh", trade(unix_ns=5), "ts and unix_ns disagree"),
@@ -448,43 +447,6 @@ def test_a_csv_becomes_metastock_with_no_lake(ticklake):
         ("007", dt.date(2024, 3, 5), 1),
     ]
     assert not Path("lake").exists()
-
-
-@pytest.mark.parametrize(
-    ("reader", "zone"),
-    [
-        ("'it''s.csv'", ""),
-        ("(FROM read_csv('*.csv', delim = ',', header := true) AS f) AS g", "+00:00"),
-        ("'orders.json'", "Z"),
-        ("read_json(['orders.json'])", "Z"),
-    ],
-)
-def test_nanoseconds_that_duckdb_would_cut_from_a_text_file_are_a_loss(reader, zone):
-    times = [f"2024-03-04T10:00:00.{digits}{zone}" for digits in ("000001000", "123456789", "999999001")]
-    frame = pl.DataFrame({"ts": times, "price": 1.5, "size": 1, "order_id": 7})
-    frame.write_csv("it's.csv")
-    frame.write_ndjson("orders.json")
-    query = "SELECT *, 'X' AS instrument, 'add' AS action, 'bid' AS side FROM "
-    with pytest.raises(LossError, match=r"ts: 2 values cut to microseconds .*_NS.*such as .*\.123456789"):
-        export("2024-03-04.qrsdp", query + reader)
-    assert len(export("2024-03-04.qrsdp", query + reader, WriteOptions(allow_loss=True)).losses) == 1
-    kind = "TIMESTAMPTZ_NS" if zone else "TIMESTAMP_NS"
-    exact = f"read_csv('it''s.csv', types = {{'ts': '{kind}'}})"
-    assert not export("qrsdp", query + exact).losses
-    start = (MONDAY + 10 * 3600) * 10**9
-    assert view_of("qrsdp", "orders", "unix_ns") == [(start + ns,) for ns in (1000, 123456789, 999999001)]
-
-
-def test_a_text_file_that_cannot_be_checked_for_nanoseconds_is_not_taken_to_have_none(monkeypatch):
-    put("a.csv", "ts,price,size\n2024-03-04 10:00:00.000000001,1.5,1\n")
-
-    def gone_meanwhile(*given, check=conversion.cut_times):
-        Path("a.csv").unlink()
-        return check(*given)
-
-    monkeypatch.setattr(conversion, "cut_times", gone_meanwhile)
-    with pytest.raises(QueryError, match=r"a\.csv"):
-        export("a.qsh", "SELECT *, 'X' AS instrument FROM 'a.csv'")
 
 
 def test_a_query_may_have_32_bit_prices_and_columns_of_its_own():

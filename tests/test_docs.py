@@ -22,7 +22,9 @@ def code_words(text):
     return {word for code in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"[\w-]+", code)}
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/cookbook.md", "docs/library.md", "docs/views.md"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "docs/cookbook.md", "docs/library.md", "docs/views.md", "docs/formats/table.md"]
+)
 def test_the_examples_run(name, ticklake, monkeypatch):
     ticklake("demo")
     if name != "README.md":

@@ -18,8 +18,8 @@ from ingest.query.definitions import market_views
 from tests.builders import bars, events, qrsdp, stchx
 from tests.formats import test_metastock as ms
 from tests.formats import test_ute as ute
-from tests.helpers import ROOT, ingested, put, rows
-from tests.qsh_builders import all_streams
+from tests.helpers import ROOT, ingested, put, quietly, rows
+from tests.qsh_builders import all_streams, quotes
 
 HERE = Path(__file__).parent
 
@@ -80,28 +80,48 @@ def surface(lake):
 def test_the_public_names_are_pinned():
     """A line may be added to the file for a new name. None may be changed or taken out."""
     pinned = (HERE / "public_names.txt").read_text().splitlines()
-    assert set(surface(ingest.Lake(HERE / "lakes/version-1"))) == set(pinned)
+    assert set(surface(ingest.Lake(HERE / "lakes/version-2"))) == set(pinned)
 
 
-def frozen_sources():
-    """The files that tests/lakes/version-1 was made of, in a folder called `frozen`."""
+TABLE_FILES = {
+    "bars": "date,open,high,low,close\n2024-03-04,1,2,1,2\n2024-03-05,1,2,1,2\n",
+    "trades": "ts,price,size\n2024-03-04 10:00:00.123456789,1.5,0.25\n",
+    "quotes": "ts,bid_price,ask_price\n2024-03-04 10:00,1,2\n",
+    "depth": "ts,side,price,size\n2024-03-04 10:00,bid,1,2\n",
+    "orders": "ts,action,side,price,size,order_id\n2024-03-04 10:00,add,bid,1,2,18446744073709551615\n",
+}
+
+
+def frozen_sources(version=2):
+    """The files that a lake in tests/lakes was made of, in a folder called `frozen`."""
     put("frozen/all.qsh", all_streams())
     put("frozen/all.ute", ute.ute(ute.every_type()))
     put("frozen/bars.stchx", stchx(bars(3), b"btc/usdt"))
     put("frozen/SIM/2024-03-04.qrsdp", qrsdp(events(6), events(3, 6)))
     ms.one(ms.BAR, folder="frozen/ms")
-    return "frozen"
+    if version == 1:
+        return ["frozen"]
+    put("frozen/turn.qsh", quotes((0, [(100, -5)]), (10, [(100, 7)]), code="x:TURN::1:1"))
+    return ["frozen", *(put(f"frozen/{view}.csv", text) for view, text in TABLE_FILES.items())]
 
 
 @pytest.mark.parametrize("version", sorted(path.name for path in (HERE / "lakes").iterdir()))
 def test_a_lake_of_every_release_opens_whole(version):
     """These lakes are never made again: each is what a release wrote, with a checkpoint and later commits."""
-    old, new = ingest.Lake(shutil.copytree(HERE / "lakes" / version, "old")), ingested(frozen_sources())
+    number = int(version.rpartition("-")[2])
+    old, new = ingest.Lake(shutil.copytree(HERE / "lakes" / version, "old")), ingested(frozen_sources(number))
     assert old.check().integrity == []
-    assert {name for (name,) in rows(old, "SELECT table_name FROM files")} == set(TABLES)
-    for view in (*market_views(), *TABLES):
+    stored = {name for (name,) in rows(old, "SELECT table_name FROM files")}
+    assert stored == set(TABLES) if number > 1 else len(stored) == 14
+    for view in (*market_views(), *stored):
         query = f"SELECT * EXCLUDE (source_id) FROM {view} ORDER BY ALL"
-        assert rows(old, query) == rows(new, query) != []
+        assert quietly(rows, old, query) == rows(new, query) != []
+    if number > 1:  # which has a tagged version, retired files and a copy
+        assert rows(ingest.Lake("old", as_of="first"), "SELECT count(*) FROM stchx_bars") == [(2,)]
+        quietly(old.restore, "first")
+        quietly(old.restore, old.log().to_list()[-2]["version"])
+        shutil.rmtree("old/_catalog")
+        assert len(quietly(old.repair).recovered) == len(rows(new, "FROM sources"))
     for name in ("all.qsh", "bars.stchx", "SIM/2024-03-04.qrsdp"):
         old.export(
             f"out/{name}", source=rows(old, f"SELECT source_id FROM sources WHERE uri LIKE '%/{name}'")[0][0]

@@ -134,7 +134,7 @@ def test_a_killed_runs_unfinished_or_refused_sources_are_not_taken_in(lake, monk
 def test_every_format_gives_the_same_bytes_after_its_catalog_is_rebuilt(monkeypatch):
     monkeypatch.setattr(writer, "FLUSH_BYTES", 1)
     monkeypatch.setattr(writer, "MAX_OPEN_FILES", 1)
-    lake = ingested([frozen_sources(), Input(months("L"), ReadOptions(instrument="Я" * 300))])
+    lake = ingested([*frozen_sources(), Input(months("L"), ReadOptions(instrument="Я" * 300))])
     tables = [*TABLES, "sources", "files"]
     before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in tables}
     shutil.rmtree("lake/_catalog")

@@ -35,7 +35,7 @@ def shape(lake, view):
 
 @pytest.fixture
 def full():
-    shutil.copytree(Path(__file__).with_name("lakes") / "version-1", "full")
+    shutil.copytree(Path(__file__).with_name("lakes") / "version-2", "full")
     return Lake("full")
 
 

@@ -16,7 +16,7 @@ from ingest.common.errors import UsageError
 
 _MARKER = ".ticklake-demo"
 _TOUR = (
-    ("Ingest them all. Formats are recognised by content.", ["ingest", "samples"]),
+    ("Ingest them all. Formats are recognised by content.", ["ingest", "samples", "samples/table/CORP.csv"]),
     ("See what the lake holds.", ["ls"]),
     (
         "Every format reads the same in SQL.",

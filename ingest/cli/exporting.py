@@ -1,53 +1,35 @@
-"""The commands that write files from the lake: `export` and `plot`."""
+"""The commands that write files: `export`, `convert` and `plot`."""
 
 from enum import StrEnum
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from ingest.cli import options, show
+from ingest.cli import groups, options, show
 from ingest.common.errors import counted
+
+if TYPE_CHECKING:
+    from ingest.jobs.export.request import ExportReport
 
 
 def export(
     out: Annotated[str, Argument(metavar="OUT", help="The file, folder or URL to write.")],
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
-    format: Annotated[
-        str | None,
-        Option(metavar="NAME", help="stchx, qrsdp, qsh, ute or metastock. Default: by OUT's extension."),
-    ] = None,
+    *,
+    where: groups.WhereAndWhen,
     source: Annotated[
         list[str] | None,
         Option(metavar="ID", help="Only this source, by id or path. Alone, it gives the file back."),
     ] = None,
-    instrument: options.Instruments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    as_of: options.AsOf = None,
+    rows: groups.Rows,
     view: Annotated[str | None, Option(metavar="NAME", help="Only this view. Default: all that fit.")] = None,
     timeframe: Annotated[
         str | None, Option(metavar="WIDTH", help="Write bars of 30s, 1m, 4h, 1d, 1w, 1mo...")
     ] = None,
-    opens: options.Opens = None,
-    basis: Annotated[
-        str | None, Option(metavar="NAME", help="Only bars of this basis: trade, bid, ask...")
-    ] = None,
     query: Annotated[
         str | None, Option(metavar="SQL", help="Write a SELECT that has a view's columns.")
     ] = None,
-    allow_loss: Annotated[
-        bool, Option("--allow-loss", help="Round what does not fit, and report it.")
-    ] = False,
-    tick_size: Annotated[
-        str | None, Option(metavar="STEP", help="The price step. Default: the source's, else worked out.")
-    ] = None,
-    timezone: options.Timezone = None,
-    price_unit: options.PriceUnit = None,
-    codepage: options.Codepage = None,
-    compress: Annotated[
-        bool, Option("--compress", help="Gzip a .qsh file; use xz pages in a .ute file.")
-    ] = False,
+    writing: groups.Writing,
+    spelling: groups.Spelling,
     force: options.Overwrite = False,
 ) -> None:
     """Write a native file: a source as it was, or any rows in any format that can hold them.
@@ -58,31 +40,60 @@ def export(
       ticklake export 1m.stchx --instrument GAZP --timeframe 1m
       ticklake export daily --format metastock --query "FROM 'bars.csv'"
     """
-    from ingest.jobs.export.request import WriteOptions
-
-    how = WriteOptions(
-        allow_loss=allow_loss,
-        tick_size=tick_size,
-        timezone=timezone,
-        codepage=codepage,
-        price_unit=price_unit,
-        compress=compress,
-    )
-    report = options.open_lake(lake, options.load(config), as_of).export(
+    report = where.open().export(
         out,
-        how,
-        format=format,
+        writing.options(spelling),
         source=source,
-        instrument=instrument,
-        start=start,
-        end=end,
         view=view,
         timeframe=timeframe,
-        opens=opens,
-        basis=basis,
         query=query,
+        read_options=spelling.options(),
         force=force,
+        **rows.given,
+        **writing.choices,
     )
+    _show(report)
+
+
+def convert(
+    path: Annotated[str, Argument(metavar="IN", help="A file, folder, glob, .zip archive or URL.")],
+    out: Annotated[str, Argument(metavar="OUT", help="The file, folder or URL to write.")],
+    *,
+    reading: groups.Reading,
+    include: options.Include = None,
+    span: groups.Span,
+    writing: groups.Writing,
+    to_timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of OUT, if it is not --timezone.")
+    ] = None,
+    force: options.Overwrite = False,
+) -> None:
+    """Convert any readable file or folder to a native format, with no lake.
+
+    \b
+    Examples:
+      ticklake convert AAPL.csv daily --format metastock
+      ticklake convert GAZP.Deals.qsh 1m.stchx --timeframe 1m
+    """
+    from ingest.jobs.convert import convert
+
+    report = convert(
+        path,
+        out,
+        reading.options(instrument=None, timeframe=None),
+        writing.options(reading, to_timezone),
+        include=include or (),
+        instrument=reading.instrument,
+        view=reading.view,
+        timeframe=reading.timeframe,
+        force=force,
+        **span.given,
+        **writing.choices,
+    )
+    _show(report)
+
+
+def _show(report: "ExportReport") -> None:
     for loss in report.losses:
         show.warning(loss)
     for note in report.notes:
@@ -101,20 +112,18 @@ def plot(
     output: Annotated[
         str, Option("--output", "-o", metavar="PATH", help="A .png, .svg or .pdf file.")
     ] = "chart.png",
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
+    *,
+    where: groups.WhereAndWhen,
     kind: Annotated[Chart | None, Option(help="Default: candles, or the book with --at.")] = None,
     timeframe: Annotated[
         str | None, Option(metavar="WIDTH", help="The candles' width. Default: what fits.")
     ] = None,
-    timezone: options.Timezone = None,
-    opens: options.Opens = None,
+    timezone: groups.Timezone = None,
+    opens: groups.Opens = None,
     at: Annotated[
         str | None, Option(metavar="TIME", help="The book's moment, in UTC. Default: the last with a spread.")
     ] = None,
-    start: options.Start = None,
-    end: options.End = None,
-    as_of: options.AsOf = None,
+    span: groups.Span,
     force: options.Overwrite = False,
 ) -> None:
     """Draw candles with volume, the book at a moment, or a calendar of the days covered.
@@ -126,7 +135,7 @@ def plot(
       ticklake plot GAZP --kind calendar --output days.png
     """
     chart = kind or (Chart.book if at else Chart.candles)
-    options.open_lake(lake, options.load(config), as_of).plot(
+    where.open().plot(
         symbol,
         output,
         kind=chart.value,
@@ -134,8 +143,7 @@ def plot(
         timezone=timezone,
         opens=opens,
         at=at,
-        start=start,
-        end=end,
+        **span.given,
         force=force,
     )
     show.say(f"Drew the {chart} of {symbol} in {output}")

@@ -5,17 +5,16 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ingest.cli import options, show
+from ingest.cli import groups, options, show
 from ingest.cli.options import TextFormat
 from ingest.cli.querying import print_result
 
 
 def log(
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
-    as_of: options.AsOf = None,
+    *,
+    where: groups.WhereAndWhen,
     format: Annotated[TextFormat, Option(help="How to print it.")] = TextFormat.table,
-    as_json: Annotated[bool, Option("--json", help="Short for --format json.")] = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """List the runs that changed the lake, with their versions and tags.
 
@@ -23,30 +22,27 @@ def log(
     Example:
       ticklake log
     """
-    result = options.open_lake(lake, options.load(config), as_of).log()
+    result = where.open().log()
     print_result(result, "json" if as_json else format, sys.maxsize >> 2)
 
 
 def tag(
     name: Annotated[str, Argument(metavar="NAME", help="Any name that is not a number, a date or a time.")],
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
-    as_of: Annotated[
-        str | None, Option(metavar="WHEN", help="The version, time or tag to keep. Default: the present.")
-    ] = None,
+    *,
+    where: groups.WhereAndWhen,
     delete: Annotated[
         bool, Option("--delete", help="Delete the tag, so that its version can expire.")
     ] = False,
     force: Annotated[bool, Option("--force", help="Move the tag if another version has it.")] = False,
 ) -> None:
-    """Keep a version of the lake under a name, for as long as the tag stands.
+    """Keep a version of the lake under a name, until the tag is deleted. Default: the present one.
 
     \b
     Examples:
       ticklake tag paper-2024
       ticklake tag paper-2024 --delete
     """
-    version = options.open_lake(lake, options.load(config)).tag(name, as_of, delete=delete, force=force)
+    version = where.open().tag(name, delete=delete, force=force)
     show.say(
         f"Deleted the tag {name} of version {version}" if delete else f"Tagged version {version} as {name}"
     )
@@ -54,8 +50,8 @@ def tag(
 
 def restore(
     version: Annotated[str, Argument(metavar="WHEN", help="A version's number, a time or a tag.")],
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
+    *,
+    where: groups.Where,
     dry_run: options.DryRun = False,
     as_json: options.Json = False,
 ) -> None:
@@ -67,7 +63,7 @@ def restore(
       ticklake restore 2024-03-01T09:30 --dry-run
     """
     with show.no_warnings():
-        report = options.open_lake(lake, options.load(config)).restore(version, dry_run=dry_run)
+        report = where.open().restore(version, dry_run=dry_run)
     if not show.report(report, dry_run, as_json):
         changed = {verb: getattr(report, verb) for verb in ("added", "replaced", "removed")}
         for verb, sources in changed.items():

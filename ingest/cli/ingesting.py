@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from ingest.cli import options, show
+from ingest.cli import groups, options, show
 from ingest.common.errors import TicklakeError, UsageError, counted
 
 if TYPE_CHECKING:
@@ -17,20 +17,10 @@ def ingest(
     sources: Annotated[
         list[str] | None, Argument(metavar="SOURCE...", help="Files, folders, globs, .zip archives or URLs.")
     ] = None,
-    lake: options.LakeUrl = None,
-    config: Annotated[
-        str | None, Option(metavar="FILE", help="A TOML job. Flags, and SOURCEs, override it.")
-    ] = None,
-    instrument: options.Rename = None,
-    prefix: options.Prefix = None,
-    timezone: options.Timezone = None,
-    date: options.Date = None,
-    open_time: options.OpenTime = None,
-    price_unit: options.PriceUnit = None,
-    codepage: options.Codepage = None,
-    include: Annotated[
-        list[str] | None, Option(metavar="PATTERN", help="Only files that match. May be repeated.")
-    ] = None,
+    *,
+    where: groups.Where,
+    reading: groups.Reading,
+    include: options.Include = None,
     exclude: Annotated[
         list[str] | None, Option(metavar="PATTERN", help="No files that match. May be repeated.")
     ] = None,
@@ -57,7 +47,7 @@ def ingest(
     dry_run: options.DryRun = False,
     as_json: options.Json = False,
 ) -> None:
-    """Read native files into the lake.
+    """Read native files and tables into the lake.
 
     Sources that it already has are skipped, and changed ones replace their earlier rows.
 
@@ -68,30 +58,19 @@ def ingest(
     """
     from ingest.jobs.discovery import Input
 
-    job = options.load(config)
+    job = where.job
     inputs = [job.input_for(path) if job else Input(path) for path in sources or ()]
     if not (inputs := inputs or (job.inputs if job else [])):
         raise UsageError("name the files or folders to ingest, or a job with [[sources]] in --config")
-    reading = _given(
-        instrument=instrument,
-        prefix=prefix,
-        timezone=timezone,
-        date=date,
-        open_time=open_time,
-        price_unit=price_unit,
-        codepage=codepage,
-    )
     patterns = _given(include=include, exclude=exclude)
     flags = _given(
         jobs=jobs, scheduler=scheduler, strict=strict, bar_period=bar_period, on_overlap=on_overlap
     )
     settings = (job.rules if job else {}) | flags
-    inputs = [replace(item, options=replace(item.options, **reading), **patterns) for item in inputs]
+    inputs = [replace(item, options=replace(item.options, **reading.given), **patterns) for item in inputs]
     try:
         with show.progress_bar() as progress, show.no_warnings():
-            report = options.open_lake(lake, job).ingest(
-                inputs, force=force, dry_run=dry_run, progress=progress, **settings
-            )
+            report = where.open().ingest(inputs, force=force, dry_run=dry_run, progress=progress, **settings)
     except KeyboardInterrupt:
         show.error("interrupted. Finished sources are in the lake; run the same command to go on.")
         raise typer.Exit(130) from None
@@ -108,6 +87,7 @@ def _given(**flags: Any) -> dict[str, Any]:
 
 
 def _show(report: "IngestReport", as_json: bool) -> None:
+    show.grouped(report.notes, show.note)
     show.grouped(report.warnings, show.warning)
     show.grouped(((s.name, s.error) for s in report.sources if s.error), show.error, most=20)
     if as_json:

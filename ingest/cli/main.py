@@ -11,6 +11,7 @@ import typer
 
 import ingest
 from ingest.cli import demo, exporting, history, ingesting, maintaining, querying, show
+from ingest.cli.groups import with_groups
 from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError
 
@@ -19,6 +20,7 @@ COMMANDS = (
     ingesting.ingest,
     querying.sql,
     exporting.export,
+    exporting.convert,
     querying.inspect,
     querying.ls,
     querying.views,
@@ -51,8 +53,7 @@ def _options(
     """
 
 
-def make_app(first_argument: str = "") -> typer.Typer:
-    """With only the command that is named, if one is, since Typer inspects all that it has on each run."""
+def make_app() -> typer.Typer:
     app = typer.Typer(
         name="ticklake",
         callback=_options,
@@ -61,9 +62,8 @@ def make_app(first_argument: str = "") -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    named = [command for command in COMMANDS if command.__name__ == first_argument]
-    for command in COMMANDS if named in ([], [demo.demo]) else named:  # the demo runs the others
-        app.command()(command)
+    for command in COMMANDS:
+        app.command()(with_groups(command))
     return app
 
 
@@ -73,7 +73,7 @@ def run(arguments: Sequence[str]) -> int:
         warnings.simplefilter("always", TicklakeWarning)
         warnings.showwarning = lambda message, *rest, **more: show.warning(str(message))
         try:
-            make_app(*arguments[:1])(list(arguments), prog_name="ticklake")
+            make_app()(list(arguments), prog_name="ticklake")
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         except (TicklakeError, OSError) as error:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from ingest.cli import options, show
+from ingest.cli import groups, options, show
 from ingest.common.errors import counted
 
 if TYPE_CHECKING:
@@ -17,12 +17,9 @@ SHOWN_OF_A_KIND = 10
 
 
 def check(
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
-    instrument: options.Instruments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    as_of: options.AsOf = None,
+    *,
+    where: groups.WhereAndWhen,
+    rows: groups.Rows,
     strict: Annotated[bool, Option("--strict", help="Fail on findings of quality too.")] = False,
     as_json: options.Json = False,
 ) -> None:
@@ -34,8 +31,8 @@ def check(
     Example:
       ticklake check --strict --instrument GAZP
     """
-    target = options.open_lake(lake, options.load(config), as_of)
-    report = target.check(instrument=instrument, start=start, end=end, strict=strict)
+    target = where.open()
+    report = target.check(**rows.given, strict=strict)
     if as_json:
         show.as_json(report.to_dict())
     else:
@@ -62,8 +59,8 @@ def remove(
     sources: Annotated[
         list[str], Argument(metavar="SOURCE...", help="Ids, or the paths they were ingested from.")
     ],
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
+    *,
+    where: groups.Where,
     dry_run: options.DryRun = False,
     as_json: options.Json = False,
 ) -> None:
@@ -73,7 +70,7 @@ def remove(
     Example:
       ticklake remove 3fa81c0e --dry-run
     """
-    report = options.open_lake(lake, options.load(config)).remove(sources, dry_run=dry_run)
+    report = where.open().remove(sources, dry_run=dry_run)
     if not show.report(report, dry_run, as_json):
         show.sources(report.sources)
         removed = f"{counted(len(report.sources), 'source')}: {_files(report)}"
@@ -83,8 +80,8 @@ def remove(
 
 
 def vacuum(
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
+    *,
+    where: groups.Where,
     keep_days: Annotated[
         float | None, Option(min=0, metavar="DAYS", help="Keep retired files for this long. Default: 7.")
     ] = None,
@@ -97,9 +94,9 @@ def vacuum(
     Example:
       ticklake vacuum --keep-days 0
     """
-    job = options.load(config)
+    job = where.job
     keep_days = job.rules["keep_days"] if job and keep_days is None else keep_days
-    report = options.open_lake(lake, job).vacuum(keep_days=keep_days, dry_run=dry_run)
+    report = where.open().vacuum(keep_days=keep_days, dry_run=dry_run)
     if not show.report(report, dry_run, as_json):
         show.some(report.files)
         aside = f", and set {len(report.set_aside):,} aside" * bool(report.set_aside)
@@ -111,8 +108,8 @@ def _files(report: "CleanReport") -> str:
 
 
 def repair(
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
+    *,
+    where: groups.Where,
     dry_run: options.DryRun = False,
     as_json: options.Json = False,
 ) -> None:
@@ -123,7 +120,7 @@ def repair(
       ticklake repair --dry-run
     """
     with show.no_warnings():
-        report = options.open_lake(lake, options.load(config)).repair(dry_run=dry_run)
+        report = where.open().repair(dry_run=dry_run)
     for line in report.lost:
         show.warning(f"could not recover {line}")
     if not show.report(report, dry_run, as_json):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from ingest.cli import options, show
+from ingest.cli import groups, options, show
 from ingest.cli.options import TextFormat
 from ingest.cli.table import print_table
 from ingest.common.errors import UsageError, counted, some_of
@@ -31,8 +31,8 @@ def sql(
     query: Annotated[
         str | None, Argument(metavar="QUERY", help="DuckDB SQL, or - for standard input.")
     ] = None,
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
+    *,
+    where: groups.WhereAndWhen,
     file: Annotated[str | None, Option(metavar="PATH", help="Read the query from a file.")] = None,
     format: Annotated[
         ResultFormat | None, Option(help="Default: by the output's extension, else a table.")
@@ -40,10 +40,7 @@ def sql(
     output: Annotated[
         str | None, Option("--output", "-o", metavar="PATH", help="Write to a file or URL.")
     ] = None,
-    instrument: options.Instruments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    as_of: options.AsOf = None,
+    rows: groups.Rows,
     max_rows: Annotated[
         int | None, Option(min=1, metavar="N", help="Rows in a table. Default: what fits.")
     ] = None,
@@ -66,18 +63,21 @@ def sql(
       ticklake sql "SELECT instrument, count(*) FROM trades GROUP BY 1"
       ticklake sql "FROM ohlcv('GAZP', INTERVAL 5 MINUTES)" --output bars.csv
     """
-    text, job = _query_text(query, file), options.load(config)
+    text = _query_text(query, file)
     kind: Any = format or ("csv" if spreadsheet_safe else None)
     if kind == "parquet" and output is None and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal: name a file with --output")
-    result = options.open_lake(lake, job, as_of).sql(
-        text, instrument=instrument, start=start, end=end, verify=verify
-    )
+    result = where.open().sql(text, **rows.given, verify=verify)
     if output is None:
         print_result(result, kind or "table", max_rows, spreadsheet_safe)
     else:
-        storage = job.defaults.storage_options if job else None
-        result.write(output, kind, spreadsheet_safe=spreadsheet_safe, force=force, storage_options=storage)
+        result.write(
+            output,
+            kind,
+            spreadsheet_safe=spreadsheet_safe,
+            force=force,
+            storage_options=where.storage_options,
+        )
 
 
 def _query_text(query: str | None, file: str | None) -> str:
@@ -107,16 +107,13 @@ def print_result(
 
 
 def ls(
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
-    instrument: options.Instruments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    as_of: options.AsOf = None,
+    *,
+    where: groups.WhereAndWhen,
+    rows: groups.Rows,
     format: Annotated[
         TextFormat, Option(help="CSV and JSON also have each span's times.")
     ] = TextFormat.table,
-    as_json: Annotated[bool, Option("--json", help="Short for --format json.")] = False,
+    as_json: options.AsJson = False,
 ) -> None:
     """List what the lake holds: instrument, view, span, rows and bytes.
 
@@ -124,9 +121,7 @@ def ls(
     Example:
       ticklake ls --instrument GAZP
     """
-    result = options.open_lake(lake, options.load(config), as_of).ls(
-        instrument=instrument, start=start, end=end
-    )
+    result = where.open().ls(**rows.given)
     if as_json or format != "table":
         print_result(result, "json" if as_json else format)
     else:
@@ -135,12 +130,9 @@ def ls(
 
 
 def views(
-    lake: options.LakeUrl = None,
-    config: options.Config = None,
-    instrument: options.Instruments = None,
-    start: options.Start = None,
-    end: options.End = None,
-    as_of: options.AsOf = None,
+    *,
+    where: groups.WhereAndWhen,
+    rows: groups.Rows,
 ) -> None:
     """Print SQL that sets up the same views in any DuckDB client.
 
@@ -150,24 +142,18 @@ def views(
     Example:
       ticklake views > views.sql && duckdb -init views.sql
     """
-    script = options.open_lake(lake, options.load(config), as_of).views(
-        instrument=instrument, start=start, end=end
-    )
+    script = where.open().views(**rows.given)
     with show.until_the_pipe_closes():
         print(script, end="")
 
 
 def inspect(
-    path: Annotated[str, Argument(metavar="FILE", help="A native file, or a folder or .zip of one format.")],
-    view: Annotated[
-        str | None, Option(metavar="NAME", help="Whose rows to show. Default: the largest.")
-    ] = None,
+    path: Annotated[
+        str, Argument(metavar="FILE", help="A native file or a table, or a folder or .zip of one format.")
+    ],
+    *,
     rows: Annotated[int, Option(min=1, metavar="N", help="How many rows to show.")] = 5,
-    timezone: options.Timezone = None,
-    date: options.Date = None,
-    open_time: options.OpenTime = None,
-    price_unit: options.PriceUnit = None,
-    codepage: options.Codepage = None,
+    reading: groups.Reading,
     as_json: options.Json = False,
 ) -> None:
     """Show a native file's header, instruments, span and first rows, with no lake.
@@ -177,18 +163,16 @@ def inspect(
       ticklake inspect GAZP.2017-04-24.Deals.qsh
     """
     from ingest.common.scope import show_time
-    from ingest.formats.base import ReadOptions
     from ingest.jobs.native import open_file
 
-    reading = ReadOptions(
-        timezone=timezone, date=date, open_time=open_time, price_unit=price_unit, codepage=codepage
-    )
     with warnings.catch_warnings(record=True) as caught:
-        native = open_file(path, reading)
+        native = open_file(path, reading.options())
     info = native.info()
     notices = [*(str(warning.message) for warning in caught), *info.warnings]
     show.grouped((text.partition(": ")[::2] for text in notices), show.warning)
-    view = view or max(info.views, key=info.views.__getitem__, default=None)
+    for note in info.notes:
+        show.note(note)
+    view = reading.view or max(info.views, key=info.views.__getitem__, default=None)
     with show.no_warnings():
         first = native.read(view, limit=rows)._project("* EXCLUDE (unix_ns, date, seq, source_id, format)")
     if as_json:

@@ -124,18 +124,19 @@ def split_by(batch: pa.RecordBatch, keys: Vector) -> list[pa.RecordBatch]:
 
 def reordered(batch: pa.RecordBatch, order: Vector) -> pa.RecordBatch:
     """All the rows in another order. Columns that are the same throughout, as many are, need no work."""
+    return pa.RecordBatch.from_arrays([_taken(array, order) for array in batch.columns], schema=batch.schema)
 
-    def column(array: pa.Array) -> pa.Array:
-        if array.null_count == len(array):
-            return array
-        if array.type == LABEL:
-            return pa.DictionaryArray.from_arrays(column(array.indices), array.dictionary, safe=False)
-        if array.null_count or not pa.types.is_primitive(array.type) or pa.types.is_boolean(array.type):
-            return array.take(to_arrow(order, pa.int64()))
-        bits = to_numpy(array).view(f"u{array.type.byte_width}")
-        if bits[0] == bits[-1] and (bits == bits[0]).all():
-            return array
-        taken = np.take(bits, order, out=empty(len(order), bits.dtype), mode="wrap")
-        return pa.Array.from_buffers(array.type, len(order), [None, pa.py_buffer(taken)])
 
-    return pa.RecordBatch.from_arrays(list(map(column, batch.columns)), schema=batch.schema)
+def _taken(array: pa.Array, order: Vector) -> pa.Array:
+    """Not a closure: one that calls itself would keep `order` alive until the garbage collector ran."""
+    if array.null_count == len(array):
+        return array
+    if array.type == LABEL:
+        return pa.DictionaryArray.from_arrays(_taken(array.indices, order), array.dictionary, safe=False)
+    if array.null_count or not pa.types.is_primitive(array.type) or pa.types.is_boolean(array.type):
+        return array.take(to_arrow(order, pa.int64()))
+    bits = to_numpy(array).view(f"u{array.type.byte_width}")
+    if bits[0] == bits[-1] and (bits == bits[0]).all():
+        return array
+    taken = np.take(bits, order, out=empty(len(order), bits.dtype), mode="wrap")
+    return pa.Array.from_buffers(array.type, len(order), [None, pa.py_buffer(taken)])

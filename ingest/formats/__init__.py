@@ -1,6 +1,6 @@
 """Bytes to Arrow and back, one package a format. Nothing here knows of a lake."""
 
-from ingest.formats import metastock, qrsdp, qsh, stchx, ute
+from ingest.formats import metastock, qrsdp, qsh, stchx, table, ute
 
-FORMATS = {module.FORMAT.name: module.FORMAT for module in (metastock, qrsdp, qsh, stchx, ute)}
-TABLES = {table.name: table for known in FORMATS.values() for table in known.tables}
+FORMATS = {module.FORMAT.name: module.FORMAT for module in (metastock, qrsdp, qsh, stchx, table, ute)}
+TABLES = {stored.name: stored for known in FORMATS.values() for stored in known.tables}

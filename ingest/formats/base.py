@@ -3,7 +3,7 @@
 import codecs
 import datetime as dt
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
@@ -37,13 +37,26 @@ class ReadOptions:
     price_unit: str | float | None = None
     """The unit of a .qrsdp tick size, a power of ten. Default: 0.0001."""
     codepage: str | None = None
-    """The encoding of MetaStock names. Default: cp1252."""
+    """The encoding of MetaStock names (default: cp1252) or of a text table (default: UTF-8)."""
+    date_format: str | None = None
+    """How a table writes dates: `%d/%m/%y` and the like, `s`, `ms`, `us` or `ns` since 1970, or `excel`."""
+    decimal: str | None = None
+    """A table's decimal mark, `.` or `,`."""
+    columns: Sequence[str] | str | None = None
+    """The view's name for each of a table's columns, in order. `-` skips one."""
+    view: str | None = None
+    """Which of bars, trades, quotes, depth and orders a table is."""
+    timeframe: str | None = None
+    """The timeframe of a table's bars, where no column has it."""
     prefix: str | None = None
     """Text to put before each symbol, to keep two exchanges or vendors apart."""
 
     def __post_init__(self) -> None:
         if self.instrument == "":
             raise UsageError("instrument cannot be empty")
+        if self.columns is not None:
+            listed = self.columns.split(",") if isinstance(self.columns, str) else self.columns
+            object.__setattr__(self, "columns", tuple(name.strip() for name in listed))
         zone(self.timezone or "UTC")
         text_encoding(self.codepage)
         price_divisor(self.price_unit)
@@ -86,6 +99,9 @@ class Source:
     @property
     def name(self) -> str:
         return f"{self.file} ({self.key})" if self.key else str(self.file)
+
+    def prefixed(self, prefix: str | None) -> "Source":
+        return replace(self, settings=self.settings | {"prefix": prefix}) if prefix else self
 
     def damaged(self, offset: int, cause: str) -> FormatError:
         return FormatError(f"{self.name}: byte {offset}: {cause}")
@@ -136,6 +152,8 @@ class Reading:
     chunks: Iterable[Chunk] = ()
     warnings: list[str] = field(default_factory=list)
     partial: bool = False
+    notes: list[str] = field(default_factory=list)
+    """Worth saying, but nothing that --strict refuses."""
     unpacked_digest: str | None = None
     """Of the bytes inside, if the file is gzipped."""
 
@@ -163,15 +181,18 @@ class Format:
     describe: Callable[[Sequence[InputFile], ReadOptions], Iterator[Source | Notice]]
     """The sources in one folder's files of this format. Reads masters and manifests, but no data."""
     read: Callable[[Source, BinaryIO, Wanted], Reading]
-    write: Callable[[Json, Iterable[Chunk], Path], None]
+    on_request: bool = False
+    """Known by its extensions alone, and read only where named, or matched by a glob or --include."""
+    write: Callable[[Json, Iterable[Chunk], Path], None] | None = None
     """The reverse of `read`, from a header and chunks to a local file or folder."""
-    target: Target
-    """How rows of the market views become this format."""
+    target: Target | None = None
+    """How rows of the market views become this format. A format that is only read has neither."""
     sample: Callable[[Path], None]
     """Write made-up data into a folder, for the demo."""
 
     @property
     def exports(self) -> Target:
+        assert self.target, self.name
         return self.target
 
 

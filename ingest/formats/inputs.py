@@ -1,5 +1,6 @@
 """Input files, on a file system or inside a .zip, and the folders around them."""
 
+import datetime as dt
 import os
 import posixpath
 import zipfile
@@ -124,6 +125,8 @@ class Disk:
 
     def file(self, path: str, info: dict[str, Any]) -> InputFile:
         version = next((str(info[name]) for name in _VERSION_FIELDS if name in info), None)
+        if isinstance(created := info.get("created"), dt.datetime) and version == str(created):
+            version = str(created.timestamp())  # as the same file system's listings have it
         if info.get("size") is None:
             raise StorageError(f"{self.show(path)}: its size is not known; download it first")
         return InputFile(self, path, info["size"], version)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from ingest.common.errors import QueryError, TicklakeWarning, counted, did_you_mean
+from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError, counted, did_you_mean
 from ingest.common.scope import Moment, Scope, time_of_day
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.common.threads import cores
@@ -96,6 +96,8 @@ class Lake:
         from ingest.jobs.discovery import Input
         from ingest.jobs.ingest.job import ingest
 
+        if any(hasattr(sources, name) for name in ("__arrow_c_stream__", "__dataframe__")):
+            raise UsageError("ingest takes paths. For a data frame, use Lake.write(data, source='a name')")
         inputs = [
             item if isinstance(item, Input) else Input(item, options or ReadOptions())
             for item in _several(sources)
@@ -119,6 +121,33 @@ class Lake:
         if first := next((source for source in report.sources if source.error), None):
             _warn([f"{counted(report.failed, 'source')} failed, such as {first.name}: {first.error}"])
         _warn(text for _, text in report.warnings if text == BEHIND)
+        return report
+
+    def write(
+        self,
+        data: Any,
+        options: ReadOptions | None = None,
+        *,
+        source: str,
+        force: bool = False,
+        strict: bool = False,
+        dry_run: bool = False,
+        on_overlap: OnOverlap | None = None,
+    ) -> IngestReport:
+        """Ingest a pandas or Polars frame, or Arrow data, under a name. Its new rows replace the old.
+
+        Data that cannot be read raises. As with a file, a replacement that would lose rows needs `force`.
+        """
+        from ingest.jobs.ingest.frames import as_a_source
+        from ingest.jobs.ingest.job import ingest
+
+        rules = Rules(jobs=cores(), force=force, strict=strict, dry_run=dry_run, on_overlap=on_overlap)
+        with as_a_source(data, source, options or ReadOptions()) as spooled:
+            report = ingest(self._site.to_change().root, [spooled], rules)
+        (done,) = report.sources
+        if done.error and not done.refused:
+            raise FormatError(f"{source}: {done.error}")
+        _warn(f"{name}: {text}" for name, text in [*report.warnings, *[(source, done.error)] * done.refused])
         return report
 
     def sql(
@@ -179,6 +208,7 @@ class Lake:
         opens: dt.time | str | None = None,
         basis: str | None = None,
         query: str | None = None,
+        read_options: ReadOptions | None = None,
         force: bool = False,
     ) -> ExportReport:
         """Write a native file or folder: one source as it was, a selection of rows, or all that fits."""
@@ -194,6 +224,7 @@ class Lake:
             opens=time_of_day(opens),
             basis=basis,
             query=query,
+            read_options=read_options or ReadOptions(),
             options=options or WriteOptions(),
             force=force,
         )

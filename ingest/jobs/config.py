@@ -34,6 +34,11 @@ class _Shared(BaseModel):
     price_unit: str | float | None = None
     codepage: str | None = None
     prefix: str | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    columns: list[str] | str | None = None
+    view: str | None = None
+    timeframe: str | None = None
     include: Patterns = []
     exclude: Patterns = []
     storage_options: dict[str, Any] | None = Field(default=None, repr=False)

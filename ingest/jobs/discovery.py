@@ -74,7 +74,7 @@ class Discovery:
                     else:
                         by_folder[match.folder].append(match)
                 for files in by_folder.values():
-                    yield from self._files(files, "")
+                    yield from self._files(files, "", asked=True)
             elif info["type"] == "directory":
                 yield from self._folder(self.root.path, "")
             else:
@@ -133,8 +133,8 @@ class Discovery:
         included = not self.item.include or _is_zip(file) or _matches(relative, self.item.include)
         return included and not _matches(relative, self.item.exclude)
 
-    def _files(self, files: list[InputFile], relative: str) -> Found:
-        """The sources among one folder's files."""
+    def _files(self, files: list[InputFile], relative: str, asked: bool = False) -> Found:
+        """The sources among one folder's files. `asked` says that a glob matched them, or their archive."""
         files = [file for file in files if self._wanted(file, relative)]
         if self.root.is_local:
             kinds = list(map(self._kind, files))
@@ -143,28 +143,38 @@ class Discovery:
                 kinds = list(pool.map(self._kind, files))
         by_format = defaultdict(list)
         for file, kind in zip(files, kinds, strict=True):
+            path = posixpath.join(relative, file.name)
+            is_asked = asked or file.named or _matches(path, self.item.include)
             if isinstance(kind, Notice):
                 yield kind
             elif kind == "zip":
-                yield from self._archive(
-                    file, relative if file.named else posixpath.join(relative, file.name)
-                )
+                yield from self._archive(file, relative if file.named else path, is_asked)
+            elif FORMATS[kind].on_request and not is_asked:
+                yield Notice("unrelated", str(file))
             else:
                 by_format[kind].append(file)
         for name, own in by_format.items():
             for found in FORMATS[name].describe(own, self.item.options):
-                if (prefix := self.item.options.prefix) and isinstance(found, Source):
-                    found = replace(found, settings=found.settings | {"prefix": prefix})
-                yield found
+                yield found.prefixed(self.item.options.prefix) if isinstance(found, Source) else found
 
-    def _archive(self, file: InputFile, relative: str) -> Found:
+    def _archive(self, file: InputFile, relative: str, asked: bool) -> Found:
         try:
             folders = Archive(file).folders
         except TicklakeError as error:
             yield Notice.of("failure", str(file), error)
             return
-        for folder, members in folders.items():
-            yield from self._files(list(members.values()), f"{relative}/{folder}".strip("/"))
+        found = [
+            source
+            for folder, members in folders.items()
+            for source in self._files(list(members.values()), f"{relative}/{folder}".strip("/"))
+        ]
+        if asked and all(isinstance(one, Notice) and one.kind == "unrelated" for one in found):
+            # An archive of nothing but tables is a zipped table. Beside a .csv, a .txt is its read-me.
+            files = [file for members in folders.values() for file in members.values()]
+            has_csv = any(file.name.lower().endswith(".csv") for file in files)
+            tables = [file for file in files if not (has_csv and file.name.lower().endswith(".txt"))]
+            found = list(self._files(tables, relative, asked=True))
+        yield from found
 
     def _kind(self, file: InputFile) -> str | Notice:
         if known := self.remembered(file):
@@ -174,7 +184,8 @@ class Discovery:
             return Notice("unrelated", str(file))
         if claimed := next((known for known in FORMATS.values() if known.claims(name)), None):
             return claimed.name
-        expected = next((known.name for known in FORMATS.values() if name.endswith(known.extensions)), None)
+        named = next((known for known in FORMATS.values() if name.endswith(known.extensions)), None)
+        expected = named.name if named and not named.on_request else None
         try:
             head = file.head(HEAD_BYTES)
         except TicklakeError as error:
@@ -184,6 +195,8 @@ class Discovery:
         plain = plain_head(head)
         if recognised := next((known for known in FORMATS.values() if known.recognise(plain)), None):
             return recognised.name
+        if named and named.on_request:
+            return named.name
         if _is_zip(file) or (file.named and head.startswith(_ZIP_MAGIC)):
             if isinstance(file.tree, Archive):
                 return Notice("warning", str(file), "an archive inside an archive is not read")

@@ -14,6 +14,8 @@ from ingest.formats.base import Source
 from ingest.formats.inputs import InputFile, read_at
 from ingest.lake.entries import SourceEntry
 
+FRAME = "frame:"
+"""What the URI of a data frame starts with. Its name is its identity, so it is nobody's copy."""
 _BLOCK = 1 << 20
 _HOLE_WORDS = 16
 _canonical = json.JSONEncoder(sort_keys=True).encode
@@ -43,7 +45,8 @@ def _reading(*parts: object) -> str:
 
 def content(entry: SourceEntry) -> tuple[object, ...]:
     """Equal for the same events, whatever the packing and options. A session's date is not in its bytes."""
-    return entry.format, entry.key, entry.plain_digest, json.loads(entry.settings).get("date")
+    key = entry.uri if entry.uri.startswith(FRAME) else entry.key
+    return entry.format, key, entry.plain_digest, json.loads(entry.settings).get("date")
 
 
 def is_read_alike(one: SourceEntry, other: SourceEntry) -> bool:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from ingest.common.errors import LakeError, TicklakeError, some_of
 from ingest.common.storage import Location, PathLike, is_url, redact
+from ingest.jobs.identity import FRAME
 from ingest.lake.entries import SourceEntry
 from ingest.lake.snapshot import Snapshot
 
@@ -25,8 +26,8 @@ def find_sources(snapshot: Snapshot, names: Iterable[PathLike], by_copies: bool 
         if len(found) > 1:
             raise LakeError(f"{name!r} starts several source ids: {some_of(found)}")
         if not found and name:
-            uris = _spellings(name)
-            inside = tuple(uri.rstrip("/") + ending for uri in uris for ending in ("/", "!/"))
+            uris = {FRAME + name, *_spellings(name)}
+            inside = tuple(uri.rstrip("/") + ending for uri in uris if "://" in uri for ending in ("/", "!/"))
             # A rolling window leaves several sources at one place, and the file there is the newest's.
             found = [*{row["key"]: row["source_id"] for row in known if row["uri"] in uris}.values()]
             found += [row["source_id"] for row in known if row["uri"].startswith(inside)]

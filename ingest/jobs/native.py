@@ -49,6 +49,7 @@ class FileInfo:
     last_ns: int | None
     partial: bool
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 class NativeFile:
@@ -104,6 +105,7 @@ class NativeFile:
             last_ns=max((file.last_ns for file in recorded), default=None),
             partial=any(reading.partial for _, reading in readings),
             warnings=[f"{source.name}: {text}" for source, reading in readings for text in reading.warnings],
+            notes=[f"{source.name}: {text}" for source, reading in readings for text in reading.notes],
         )
 
     def batches(
@@ -172,7 +174,7 @@ class NativeFile:
     def _first_view(self, scope: Scope) -> str:
         with closing(self._chunks(Wanted(scope.span, derived=False))) as chunks:
             chunk = next((chunk for *_, chunk in chunks), {})
-        counts = Counter(dict.fromkeys(self._codec.target.keeps, 0))
+        counts = Counter(dict.fromkeys(self._codec.target.keeps if self._codec.target else ["bars"], 0))
         for name, batch in chunk.items():
             counts.update({view: count(batch) for view, count in TABLES[name].views.items() if view != BOOK})
         return counts.most_common(1)[0][0]

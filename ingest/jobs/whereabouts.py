@@ -9,7 +9,7 @@ from typing import Literal
 from urllib.parse import unquote
 
 from ingest.common.errors import TicklakeError
-from ingest.common.storage import Location
+from ingest.common.storage import Location, is_url
 from ingest.formats.inputs import Archive, Disk, InputFile
 from ingest.jobs import identity
 from ingest.lake.entries import Place
@@ -33,6 +33,8 @@ class Whereabouts:
 
     def state(self, place: Place) -> State:
         outer, _, member = place.uri.partition("!/")
+        if not is_url(outer):  # a data frame, or a source whose path was lost
+            return "gone"
         with suppress(TicklakeError, OSError):
             if (location := self._locate(outer)) is None:
                 return "unknown"

@@ -13,6 +13,7 @@ import xxhash
 
 from ingest.common.arrays import to_numpy
 from ingest.common.errors import LakeError, StorageError
+from ingest.common.scope import MIN_NS
 from ingest.common.storage import Location
 from ingest.common.tables import DICTIONARY, StoredTable
 from ingest.common.threads import cores
@@ -81,6 +82,7 @@ class DataFile:
             "source_id": source_id,
             "rows": 0,
             "views": {},
+            "in_order": True,
             "format_version": FORMAT_VERSION,
             **{name: getattr(where, name) for name in ("table", "instrument", "timeframe", "basis")},
         }
@@ -123,8 +125,14 @@ class DataFile:
                 fields["views"][view] = fields["views"].get(view, 0) + rows
         for name, column in self._spans.items():
             array = batch.column(column)
+            if array.null_count:  # a row with no ts_recv counts as received when it happened
+                is_absent = array.null_count == len(array)
+                array = batch.column("ts") if is_absent else array.fill_null(batch.column("ts"))
             values, scale = to_numpy(array), _NS_PER_UNIT[getattr(array.type, "unit", "ns")]
             is_sorted = column == "seq" or (column == "date" and not self._table.is_bars)
+            if column == "ts" and fields["in_order"]:
+                follows = int(values[0]) * scale >= fields.get("last_ns", MIN_NS)
+                is_sorted = fields["in_order"] = follows and bool((values[1:] >= values[:-1]).all())
             first, last = (values[0], values[-1]) if is_sorted else (values.min(), values.max())
             first, last = int(first) * scale, int(last) * scale
             fields[f"first_{name}"] = min(first, fields.get(f"first_{name}", first))

@@ -86,6 +86,7 @@ class FileEntry:
     last_seq: int
     views: dict[str, int]
     format_version: int = 1
+    in_order: bool = False
 
 
 def totals(files: Iterable[FileEntry], tables: Mapping[str, StoredTable]) -> dict[str, Any]:

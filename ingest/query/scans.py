@@ -22,6 +22,7 @@ _TYPES = {
     "int64": "BIGINT",
     "uint64": "UBIGINT",
     "double": "DOUBLE",
+    "decimal128": "DECIMAL(38, 0)",
     "string": "VARCHAR",
     "dictionary": "VARCHAR",
     "binary": "BLOB",

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ingest import ReadOptions, open_file
-from ingest.formats.qsh import reader, unpacking
+from ingest.formats import gzipped, unpacking
+from ingest.formats.qsh import reader
 from tests.builders import bars, stchx
 from tests.helpers import failure, ingested, put, restored, rows, survives, value, view_of
 from tests.qsh_builders import (
@@ -159,7 +160,7 @@ def test_what_a_deal_does_not_record_is_null_and_its_time_is_the_frames():
 
 def test_a_removal_takes_the_side_of_the_level_which_is_keyed_by_price_alone():
     path = put("a.qsh", quotes((0, [(100, -5)]), (1, [(100, 3)]), (1, [(100, 0), (99, 0)])))
-    assert view_of(path, "depth", "side size") == [("bid", 5), ("ask", 3), ("ask", 0), (None, 0)]
+    assert view_of(path, "depth", "side size") == [("bid", 5), ("bid", 0), ("ask", 3), ("ask", 0), (None, 0)]
     assert view_of(path, "quotes", "bid_size ask_size") == [(5, None), (None, 3), (None, None)]
 
 
@@ -331,6 +332,7 @@ def test_the_rows_are_the_same_wherever_the_buffers_are_cut(tmp_path_factory, da
     whole = records(path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(unpacking, "BLOCK_BYTES", block)
+        patch.setattr(gzipped, "BLOCK_BYTES", block)
         patch.setattr(reader, "CAPACITY", batch)
         assert records(path) == whole
 

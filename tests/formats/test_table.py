@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 from ingest import Lake, ReadOptions, UsageError, open_file
-from ingest.formats import table
-from ingest.formats.qsh import unpacking
+from ingest.formats import gzipped, table, unpacking
 from ingest.formats.table import holding, lines
+from ingest.formats.table.options import check_options
 from tests.helpers import failure, ingested, put, quietly, rows, survives, view_of
 
 BARS = "date,open,high,low,close,volume\n"
@@ -25,6 +25,7 @@ NEW_YORK = "America/New_York"
 def small_blocks(monkeypatch):
     """So that a few hundred rows are many blocks, most of which wait on disk."""
     monkeypatch.setattr(unpacking, "BLOCK_BYTES", 97)
+    monkeypatch.setattr(gzipped, "BLOCK_BYTES", 97)
     monkeypatch.setattr(lines, "BLOCK_BYTES", 500)
     monkeypatch.setattr(holding, "MEMORY_BYTES", 1000)
 
@@ -248,7 +249,7 @@ def test_view_chooses_where_two_fit():
 )
 def test_a_wrong_option_is_a_usage_error(wrong):
     with pytest.raises(UsageError):
-        table.check_options(ReadOptions(**wrong))
+        check_options(ReadOptions(**wrong))
 
 
 def test_other_columns_are_a_note_that_strict_allows(lake):

@@ -12,8 +12,8 @@ import pytest
 
 from ingest import FormatError, ReadOptions, UsageError
 from ingest.common.storage import Location
+from ingest.formats import gzipped, unpacking
 from ingest.formats.inputs import Disk
-from ingest.formats.qsh import unpacking
 from ingest.formats.table import lines, spool, typed, view_name
 from tests.helpers import failure, put, view_of
 
@@ -117,6 +117,7 @@ def test_typed_keeps_names_and_needs_no_view():
 
 def test_typed_judges_the_whole_file(monkeypatch):
     monkeypatch.setattr(unpacking, "BLOCK_BYTES", 97)
+    monkeypatch.setattr(gzipped, "BLOCK_BYTES", 97)
     monkeypatch.setattr(lines, "BLOCK_BYTES", 500)
     text = "ts,a,b,c\n" + "01/02/2024,1,1,1\n" * 600 + "13/02/2024 10:00:00.000000001,1.25,x,2\n"
     found = columns_of(text)

@@ -37,7 +37,13 @@ def convert(selection: Selection, folder: Path) -> None:
             rows = _gather((rows for _, rows in runs), *series)
             security = _security(selection, rows, series[0], series[1], unused)
             values = {name: _values(selection, rows, name) for name in VALUES if name in security.columns}
-            yield security, values | _clock(selection, rows, "time" in security.columns)
+            clock = _clock(selection, rows, "time" in security.columns)
+            if series[1] != timeframes.TICK:  # a source's own repeats are passed on
+                repeats = np.append(False, (np.diff(clock["date"]) == 0) & (np.diff(clock["time"]) == 0))
+                selection.losses.refuse(
+                    rows, repeats & ~rows.has("source_id"), "ts", "repeated in one series"
+                )
+            yield security, values | clock
 
     write_folder(securities(), folder, reserved)
 

@@ -16,7 +16,7 @@ from ingest.formats.qsh import header as headers
 from ingest.formats.qsh import layout as f
 from ingest.formats.qsh.layout import Kind, Stop
 from ingest.formats.qsh.tables import TABLES, TOP_FIELDS, TOPS, TURNS, StreamTable
-from ingest.formats.qsh.unpacking import Unpacker
+from ingest.formats.unpacking import Unpacker
 
 # Of a batch. Not a power of two, which would put a record's fields in one set of the processor's cache.
 CAPACITY = 2 * BATCH_ROWS + 8
@@ -74,7 +74,7 @@ def _decode(unpacker: Unpacker, reading: Reading, kinds: Vector) -> Iterator[tup
             total += count
         else:
             capacity *= 4  # for a frame with more levels than that
-    reading.unpacked_digest = unpacker.inflater.digest if unpacker.is_gzipped else None
+    reading.unpacked_digest = unpacker.digest
     if unpacker.data or unpacker.inflater.is_cut:
         where = " of the unzipped data" * unpacker.is_gzipped
         reading.cut_short(unpacker.offset, f"kept the {counted(total, 'row')} of the whole frames{where}")

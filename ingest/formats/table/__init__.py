@@ -14,10 +14,10 @@ from ingest.formats import samples
 from ingest.formats.base import Format, Reading, ReadOptions, Source, Wanted
 from ingest.formats.inputs import InputFile
 from ingest.formats.table.names import view_name
-from ingest.formats.table.options import check_options, describe
+from ingest.formats.table.options import describe
 from ingest.formats.table.tables import TABLES
 
-__all__ = ["FORMAT", "check_options", "spool", "typed", "view_name"]
+__all__ = ["FORMAT", "spool", "timeframe_of", "typed", "view_name"]
 
 
 def spool(data: Any, path: Path) -> None:
@@ -32,6 +32,13 @@ def typed(file: InputFile, options: ReadOptions) -> pa.RecordBatchReader:
     from ingest.formats.table import querying
 
     return querying.typed(file, options)
+
+
+def timeframe_of(text: str) -> str | None:
+    """As vendors write it, such as `D` or `5`."""
+    from ingest.formats.table import words
+
+    return words.timeframe_of(text)
 
 
 def _read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
@@ -55,6 +62,7 @@ FORMAT = Format(
     revision=1,
     extensions=(*_ENDINGS, *(f"{ending}.gz" for ending in _ENDINGS)),
     on_request=True,
+    unpacks=True,
     tables=tuple(TABLES.values()),
     describe=describe,
     read=_read,

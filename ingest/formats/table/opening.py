@@ -15,11 +15,11 @@ from ingest.common.errors import FormatError
 from ingest.common.threads import ahead
 from ingest.formats.base import BATCH_ROWS, Reading, Source
 from ingest.formats.inputs import Archive
-from ingest.formats.qsh.unpacking import Unpacker
 from ingest.formats.table.cells import plain
 from ingest.formats.table.delimited import open_text
 from ingest.formats.table.lines import BLOCK_BYTES, lines_of
 from ingest.formats.table.sheet import LINE, Blocks, Sheet
+from ingest.formats.unpacking import Unpacker
 
 PARQUET = b"PAR1"
 _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -43,11 +43,14 @@ def opened(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Sheet
             raise source.damaged(0, f"not a Parquet file: it starts with {repr(head)[1:]}")
         else:
             lines = lines_of(source.name, pieces, settings["codepage"])
-            sheet = open_text(source.name, lines, settings["columns"], reading, lambda: unpacker.is_cut)
+            sheet = open_text(
+                source.name, lines, settings["columns"], reading, lambda: unpacker.inflater.is_cut
+            )
         if source.file.size > BLOCK_BYTES:
             sheet.blocks = ahead(sheet.blocks)
         with closing(sheet.blocks):
             yield sheet
+    reading.unpacked_digest = unpacker.digest
 
 
 def _rest(unpacker: Unpacker) -> Iterable[bytes]:

@@ -14,9 +14,10 @@ from ingest.lake.reader import read_source
 
 def as_it_was(catalog: Catalog, source: SourceEntry, request: Request) -> ExportReport:
     codec = FORMATS[source.format]
+    assert codec.write
     files = [file for file in catalog.snapshot.files_of([source.source_id]) if not TABLES[file.table].derived]
     header = json.loads(source.header) | {"compress": request.compress}
-    folder_files = None if codec.extensions else codec.target.folder_files
+    folder_files = None if codec.extensions else codec.exports.folder_files
     with (
         published(request.out, force=request.force, folder_files=folder_files) as path,
         closing(ahead(read_source(catalog.root, files))) as chunks,

@@ -18,19 +18,18 @@ from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.jobs.export.zones import Zones
 from ingest.query.definitions import definitions, identifier
 from ingest.query.session import Session
-from ingest.query.text_files import cut_times
 
 # What says where a row is from, or follows from its time, is no loss.
 _UNREMARKED = {"ts", "unix_ns", "date", "instrument", "seq", "source_id", "format"}
 
 
 def convert(session: Session, request: Request, target: Format) -> ExportReport:
-    views = list(target.target.keeps)
+    views = list(target.exports.keeps)
     if request.view not in (None, *views, *(["trades"] if request.timeframe else [])):
         raise UsageError(f"{target.name} is written from {' or '.join(views)}, not from {request.view}")
     if request.timeframe and "bars" not in views:
         raise UsageError(f"--timeframe makes bars, which {target.name} cannot hold")
-    folder_files = target.target.folder_files if request.is_folder else None
+    folder_files = target.exports.folder_files if request.is_folder else None
     with published(request.out, force=request.force, folder_files=folder_files) as path:
         feed = _Feed(session, request, target)
         options = request.options
@@ -50,7 +49,7 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
             notes=feed.notes,
         )
         try:
-            target.target.convert(selection, path)
+            target.exports.convert(selection, path)
         finally:
             feed.close()
         losses = selection.losses.settle(options.allow_loss)
@@ -66,7 +65,7 @@ class _Feed:
     """The selected rows, in the order that the target wants."""
 
     def __init__(self, session: Session, request: Request, target: Format) -> None:
-        self._session, self._target = session, target.target
+        self._session, self._target = session, target.exports
         self._stream = ahead(self._ordered())
         self.count = 0
         self.zones = Zones(target, request.options.timezone, [])
@@ -79,10 +78,6 @@ class _Feed:
         if request.query is not None or request.data is not None:
             selects, self.lacking = select_from_query(session, request, target)
             self.notes = session.remarks(Scope())
-            if request.query is not None and "bars" not in selects:  # no format's bars are finer than that
-                for cut in cut_times(session, request.query):
-                    cause = f"cut to microseconds unless read with {cut.remedy}"
-                    self.losses.add(cut.column, cause, cut.values, cut.example)
             self._selects, self._nothing = (
                 lambda window: selects,
                 lambda: ExportError("the query gave no rows"),

@@ -56,7 +56,7 @@ class LakeRows:
         return files
 
     def _choose(self) -> dict[str, pa.Table]:
-        wanted = [self.request.view] if self.request.view else self.target.target.keeps
+        wanted = [self.request.view] if self.request.view else self.target.exports.keeps
         chosen = {view: files for view in wanted if (files := self._files(view, self.scope)).num_rows}
         if "orders" in chosen and "trades" in chosen:
             logs = [
@@ -131,7 +131,7 @@ class LakeRows:
             f"from {row['first_date']} to {row['last_date']}".replace("  ", " ")
             for row in held
         )
-        views = [request.view] if request.view else list(self.target.target.keeps)
+        views = [request.view] if request.view else list(self.target.exports.keeps)
         could_resample = (
             "bars" in views and not request.timeframe and any(row["view"] == "trades" for row in held)
         )

@@ -4,7 +4,6 @@ import json
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
 from ingest.common.storage import PathLike
 from ingest.formats import FORMATS
@@ -22,7 +21,7 @@ def export(site: Site, request: Request, sources: Sequence[PathLike]) -> ExportR
         found = find_sources(catalog.snapshot, sources)
         own = FORMATS[found[0].format]
         same_shape = request.target in (None, own) and not (request.is_folder and own.extensions)
-        if len(found) == 1 and same_shape and _is_whole(request) and found[0].header != "{}":
+        if len(found) == 1 and own.write and same_shape and _is_whole(request) and found[0].header != "{}":
             return as_it_was(catalog, found[0], request)
         if request.target is None and not own.extensions and {entry.format for entry in found} == {own.name}:
             request = replace(request, format=own.name)
@@ -50,10 +49,7 @@ def write(site: Site, request: Request) -> ExportReport:
     from ingest.jobs.export.conversion import convert
     from ingest.query.session import Session
 
-    if request.target is None:
-        raise UsageError(
-            f"the name {request.out.name!r} does not say which format: pass --format {'|'.join(FORMATS)}"
-        )
+    target = request.needed_target
     session = Session(site, frugal=True, verify=True)
     with session.connection:
-        return convert(session, request, request.target)
+        return convert(session, request, target)

@@ -14,6 +14,12 @@ from ingest.formats import FORMATS
 from ingest.formats.base import Format, ReadOptions
 from ingest.formats.ticks import MAX_DECIMALS
 
+_TARGETS = {name: known for name, known in FORMATS.items() if known.target}
+_NOT_NATIVE = (
+    "an export is a native file. For CSV, JSON or Parquet, use `ticklake sql QUERY --output FILE`, "
+    "or Lake.sql(query).write(file)."
+)
+
 
 @dataclass(frozen=True, kw_only=True)
 class WriteOptions:
@@ -78,11 +84,15 @@ class Request:
     prefixes: Mapping[str, str] = field(default_factory=dict)
     """By source id, what to take off the start of its symbols."""
     options: WriteOptions = field(default_factory=WriteOptions)
+    read_options: ReadOptions = field(default_factory=ReadOptions)
+    """For the files that the query names."""
     force: bool = False
 
     def __post_init__(self) -> None:
-        if self.format is not None and self.format not in FORMATS:
-            hint = did_you_mean(self.format, FORMATS) or f" There are: {', '.join(FORMATS)}."
+        if self.format is not None and self.format not in _TARGETS:
+            if self.format in ("table", "csv", "parquet", "json"):
+                raise UsageError(_NOT_NATIVE)
+            hint = did_you_mean(self.format, _TARGETS) or f" There are: {', '.join(_TARGETS)}."
             raise UsageError(f"unknown format {self.format!r}.{hint}")
         if self.format and self.by_extension not in (None, FORMATS[self.format]):
             raise UsageError(f"{self.out.name} has another format's extension than --format {self.format}")
@@ -96,15 +106,26 @@ class Request:
     @property
     def by_extension(self) -> Format | None:
         name = self.out.name.lower()
-        return next((known for known in FORMATS.values() if name.endswith(known.extensions)), None)
+        return next((known for known in _TARGETS.values() if name.endswith(known.extensions)), None)
 
     @property
     def target(self) -> Format | None:
         return FORMATS[self.format] if self.format else self.by_extension
 
     @property
+    def needed_target(self) -> Format:
+        if self.target is None and self.out.name.lower().endswith((".json", *FORMATS["table"].extensions)):
+            raise UsageError(_NOT_NATIVE)
+        if self.target is None:
+            name = self.out.name
+            raise UsageError(
+                f"the name {name!r} does not say which format: pass --format {'|'.join(_TARGETS)}"
+            )
+        return self.target
+
+    @property
     def is_folder(self) -> bool:
-        return bool(self.target and self.target.target.folder_files and not self.by_extension)
+        return bool(self.target and self.target.exports.folder_files and not self.by_extension)
 
     @property
     def compress(self) -> bool:

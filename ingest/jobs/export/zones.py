@@ -18,7 +18,7 @@ from ingest.lake.entries import SourceEntry
 class Zones:
     def __init__(self, target: Format, asked: str | None, sources: list[SourceEntry]) -> None:
         self._clock, self._default = target.exports.clock, target.exports.default_zone
-        zones = [(own.format, json.loads(own.settings).get("timezone", "UTC")) for own in sources]
+        zones = [(own.format, json.loads(own.settings).get("timezone") or "UTC") for own in sources]
         native = {zone for name, zone in zones if name == target.name}
         self.zone = asked or (min(native) if len(native) == 1 else self._default)
         """Of the wall-clock times that are written, or of the days of daily bars."""

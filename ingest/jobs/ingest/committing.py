@@ -81,6 +81,10 @@ class Committer:
         unsaid = {task.source.name for task, _ in held}
         self._report.sources += [source for source in verdicts[0].reports if source.name not in unsaid]
         self._report.warnings += verdicts[0].warnings
+        taken = {source.name for source in verdicts[0].reports if source.outcome in ("ingested", "replaced")}
+        self._report.notes += [
+            (t.source.name, note) for t, done in ready if t.source.name in taken for note in done.notes
+        ]
         self.touched |= {file.instrument for file in change.files if file.instrument}
         self.released |= verdicts[0].released
 

@@ -31,7 +31,7 @@ COMMIT_SECONDS = 5.0
 COMMIT_SOURCES = 5000
 
 
-def ingest(root: Location, inputs: Sequence[Input], rules: Rules) -> IngestReport:
+def ingest(root: Location, inputs: Sequence[Input | Source], rules: Rules) -> IngestReport:
     try:
         return _Job(root, inputs, rules).run()
     finally:
@@ -39,12 +39,13 @@ def ingest(root: Location, inputs: Sequence[Input], rules: Rules) -> IngestRepor
 
 
 class _Job:
-    def __init__(self, root: Location, inputs: Sequence[Input], rules: Rules) -> None:
-        self.inputs, self.rules, self.started_ns = inputs, rules, time.time_ns()
+    def __init__(self, root: Location, inputs: Sequence[Input | Source], rules: Rules) -> None:
+        self.inputs = [item for item in inputs if isinstance(item, Input)]
+        self.rules, self.started_ns = rules, time.time_ns()
         self.catalog = Catalog(root)
-        self.whereabouts = Whereabouts(Location.of(item.path, item.storage_options) for item in inputs)
+        self.whereabouts = Whereabouts(Location.of(item.path, item.storage_options) for item in self.inputs)
         self.report = IngestReport(dry_run=rules.dry_run, strict=rules.strict)
-        self.sources: dict[tuple[str, str], Source] = {}
+        self.sources = {(own.file.uri, own.key): own for own in inputs if isinstance(own, Source)}
 
     def run(self) -> IngestReport:
         catalog, rules = self.catalog, self.rules

@@ -19,6 +19,8 @@ class SourceReport:
     bytes: int = 0
     """Written to the lake."""
     error: str | None = None
+    refused: bool = False
+    """Whether it failed though it could be read, since it would lose rows or overlaps another."""
 
 
 @dataclass
@@ -32,6 +34,8 @@ class IngestReport:
     """Files that were passed over."""
     dry_run: bool = False
     strict: bool = False
+    notes: list[tuple[str, str]] = field(default_factory=list)
+    """Like `warnings`, for what is only worth knowing, such as the columns of a table that were left out."""
 
     def _count(self, *outcomes: Outcome) -> int:
         return sum(source.outcome in outcomes for source in self.sources)
@@ -87,4 +91,5 @@ class IngestReport:
         return {name: getattr(self, name) for name in totals} | {
             "sources": [asdict(source) for source in self.sources],
             "warnings": [{"name": name, "warning": text} for name, text in self.warnings],
+            "notes": [{"name": name, "note": text} for name, text in self.notes],
         }

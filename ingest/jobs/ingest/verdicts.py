@@ -27,7 +27,20 @@ from ingest.lake.entries import NOT_COMMITTED, Place, SourceEntry
 from ingest.lake.reader import begins_with
 
 Result = tuple[Task, Done]
-_OPTIONS = ("instrument", "prefix", "timezone", "date", "open_time", "price_divisor", "codepage")
+_OPTIONS = (
+    "instrument",
+    "prefix",
+    "timezone",
+    "date",
+    "open_time",
+    "price_divisor",
+    "codepage",
+    "date_format",
+    "decimal",
+    "columns",
+    "view",
+    "timeframe",
+)
 _ROLLING = " If it is a rolling window, --on-overlap newest keeps both as one history."
 
 
@@ -236,7 +249,7 @@ class Verdicts:
 
     def _take(self, task: Task, new: Edition, old: SourceEntry | None) -> bool:
         if cause := self._barred.get(task.source.name):
-            self._say(task, "failed", old.source_id if old else None, cause)
+            self._say(task, "failed", old.source_id if old else None, cause, refused=True)
             return False
         entry = replace(new.entry, source_id=old.source_id, hides=self._hides(old)) if old else new.entry
         self.ledger.write(entry, new.files)
@@ -256,14 +269,21 @@ class Verdicts:
     def _refuse(self, task: Task, done: Done, cause: str, advice: str = "") -> None:
         self.refused.append((task, done))
         error = f"{cause}. The lake keeps the earlier rows; --force replaces them.{advice}"
-        self._say(task, "failed", error=error)
+        self._say(task, "failed", error=error, refused=True)
 
     def _say(
-        self, task: Task, outcome: Outcome, source_id: str | None = None, error: str | None = None
+        self,
+        task: Task,
+        outcome: Outcome,
+        source_id: str | None = None,
+        error: str | None = None,
+        refused: bool = False,
     ) -> None:
         source = task.source
         self.reports.append(
-            SourceReport(source.name, outcome, source_id or task.source_id, source.format, error=error)
+            SourceReport(
+                source.name, outcome, source_id or task.source_id, source.format, error=error, refused=refused
+            )
         )
 
     def _warn(self, task: Task, text: str) -> None:
@@ -282,4 +302,6 @@ def _other_options(old: SourceEntry, new: SourceEntry) -> str:
     """A forgotten --timezone would otherwise move every time without a word."""
     before, now = json.loads(old.settings), json.loads(new.settings)
     changed = [name for name in _OPTIONS if before and before.get(name) != now.get(name)]
+    if not changed and old.plain_digest == new.plain_digest and old.instruments != new.instruments:
+        return f"its instrument is now {some_of(new.instruments)}, not {some_of(old.instruments)}"
     return ", ".join(f"its {name} is now {now.get(name)!r}, not {before.get(name)!r}" for name in changed)

@@ -59,6 +59,7 @@ class Done:
     files: list[FileEntry] = field(default_factory=list)
     coverage: Coverage | None = None
     hole: int | None = None
+    notes: list[str] = field(default_factory=list)
     error: str | None = None
     left_files: bool = False
 
@@ -122,7 +123,7 @@ def _read(task: Task, writer: PartitionedWriter, to: Destination, watch: Watch) 
         raise TicklakeError(f"{'; '.join(reading.warnings)} (refused by --strict)")
     writer.source = entry = _entry(task, reading, digest, to)
     files = writer.finish(watch.check)
-    return Done(digest, replace(entry, **totals(files, TABLES)), files, writer.coverage, hole)
+    return Done(digest, replace(entry, **totals(files, TABLES)), files, writer.coverage, hole, reading.notes)
 
 
 def _require_one_version(before: InputFile, digest: str, source: Source) -> None:

@@ -158,6 +158,7 @@ def _book(session: Session, symbol: str, scope: Scope, at: Moment | None) -> tup
     if moment is None:  # the book is often emptied at the close
         two_sided = "SELECT epoch_ns(max(ts_recv)) FROM quotes WHERE bid_price < ask_price"
         moment = session.rows(two_sided)[0][0] or last
+    moment -= moment % 1000
     levels = _table(
         session, f"FROM book({literal(symbol)}, '{moment_of(moment)}') WHERE level <= {BOOK_LEVELS}"
     )

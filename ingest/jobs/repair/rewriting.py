@@ -98,6 +98,7 @@ def _stored(root: Location, files: list[FileEntry]) -> Iterator[Chunk]:
 def _read_again(root: Location, entry: SourceEntry, files: list[FileEntry]) -> Iterator[Chunk]:
     """Where the reader has been mended since, the rows become a native file and go through it once more."""
     codec, recorded = FORMATS[entry.format], [file for file in files if not TABLES[file.table].derived]
+    assert codec.write
     with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
         codec.write(json.loads(entry.header), read_source(root, recorded), path := Path(folder, "source"))
         place = Location.of(path)

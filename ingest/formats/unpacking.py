@@ -1,4 +1,4 @@
-"""A QSH file's bytes, a block at a time, whether or not it is gzipped."""
+"""A file's bytes, a block at a time, whether or not it is gzipped."""
 
 from typing import BinaryIO
 
@@ -16,6 +16,11 @@ class Unpacker:
         self.offset = 0
         """Of `data`, in the unpacked file."""
         self._blocks = iter(self.inflater) if self.is_gzipped else iter(lambda: stream.read(BLOCK_BYTES), b"")
+
+    @property
+    def digest(self) -> str | None:
+        """Of the bytes inside, once a gzipped file has been read to its end."""
+        return self.inflater.digest if self.is_gzipped else None
 
     def damaged(self, offset: int, cause: str) -> FormatError:
         return self._source.damaged(offset, cause + " (the offset is in the unzipped data)" * self.is_gzipped)

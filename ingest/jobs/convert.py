@@ -1,0 +1,97 @@
+"""From any readable file or folder to any target.
+
+It goes through a lake of its own, in a temporary folder.
+"""
+
+import datetime as dt
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from ingest.common.errors import FormatError, TicklakeWarning, UsageError, counted
+from ingest.common.scope import Moment
+from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.formats.base import ReadOptions
+from ingest.jobs.api import Lake
+from ingest.jobs.discovery import Input
+from ingest.jobs.export.request import ExportReport, Request, WriteOptions
+from ingest.jobs.ingest.report import IngestReport
+
+
+def convert(
+    path: PathLike,
+    out: PathLike,
+    read_options: ReadOptions | None = None,
+    write_options: WriteOptions | None = None,
+    *,
+    format: str | None = None,
+    include: Sequence[str] = (),
+    instrument: str | None = None,
+    start: Moment | None = None,
+    end: Moment | None = None,
+    view: str | None = None,
+    timeframe: str | None = None,
+    opens: dt.time | str | None = None,
+    basis: str | None = None,
+    force: bool = False,
+    storage_options: StorageOptions | None = None,
+) -> ExportReport:
+    """Convert a file, folder, glob or .zip, with no lake. The keywords are those of `Lake.export`.
+
+    `instrument` chooses one of several, and otherwise names the only one.
+    """
+    request = Request(out=Location.of(out, storage_options), format=format)
+    item = Input(path, read_options or ReadOptions(), include, storage_options=storage_options)
+    with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
+        lake = Lake(folder, storage_options=storage_options)
+        report = _read(lake, item, instrument, timeframe)
+        formats = {source.format for source in report.sources}
+        chosen: dict[str, Any] = {
+            "start": start,
+            "end": end,
+            "view": view,
+            "timeframe": timeframe,
+            "basis": basis,
+        }
+        is_whole = not any(chosen.values()) and not (
+            instrument or item.options.instrument or item.options.prefix
+        )
+        as_it_is = is_whole and len(report.sources) == 1 and formats == {request.needed_target.name}
+        done = lake.export(
+            out,
+            write_options,
+            format=format,
+            source=report.sources[0].source_id if as_it_is else None,
+            instrument=instrument and (item.options.prefix or "") + instrument,
+            opens=opens,
+            force=force,
+            **chosen,
+        )
+    for name, text in report.warnings:
+        warnings.warn(f"{name}: {text}", TicklakeWarning, stacklevel=2)
+    return replace(done, notes=[*(f"{name}: {text}" for name, text in report.notes), *done.notes])
+
+
+def _read(lake: Lake, item: Input, instrument: str | None, timeframe: str | None) -> IngestReport:
+    """The instrument and the timeframe that are asked for also stand in for those that the input lacks."""
+
+    def ingest(**changes: Any) -> IngestReport:
+        nonlocal item
+        item = replace(item, options=replace(item.options, **changes))
+        with warnings.catch_warnings(action="ignore", category=TicklakeWarning):
+            return lake.ingest(item)
+
+    report = ingest()
+    if timeframe and any("--timeframe" in (source.error or "") for source in report.sources):
+        report = ingest(timeframe=timeframe)
+    names = [row["instrument"] for row in lake.sql("SELECT instrument FROM instruments").to_list()]
+    if instrument and len(names) == 1 and names != [(item.options.prefix or "") + instrument] and report.ok:
+        report = replace(ingest(instrument=instrument), warnings=report.warnings)
+    if failed := [source for source in report.sources if source.error]:
+        more = f" (and {counted(len(failed) - 1, 'other source')} failed)" * (len(failed) > 1)
+        raise FormatError(f"{failed[0].name}: {failed[0].error}{more}")
+    if not report.sources:
+        raise UsageError(f'{item.path} holds no market data. A folder\'s tables need --include "*.csv".')
+    return report
