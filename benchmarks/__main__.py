@@ -6,12 +6,13 @@ import tempfile
 from pathlib import Path
 
 import ingest
-from benchmarks.cases import CASES
+from benchmarks import cases as writing
+from benchmarks import reading
 from benchmarks.inputs import Inputs
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in CASES}
+    cases = {case.__name__: case for case in (*reading.CASES, *writing.CASES)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(cases)}")
     parser.add_argument(

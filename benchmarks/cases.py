@@ -23,7 +23,6 @@ from benchmarks.measure import (
     medians,
     one_core,
     peak_mb,
-    python,
     ticklake,
 )
 from ingest import Input, Lake, open_file
@@ -158,13 +157,6 @@ def decode_qsh(inputs: Inputs, runs: int) -> Figures:
     yield Figure("The same", ours, whole, "isal inflating it in one call", 2.5)
 
 
-def decode_metastock(inputs: Inputs, runs: int) -> Figures:
-    shutil.unpack_archive(inputs.real("corpus/metastock/asx.zip"), folder := inputs.scratch / "asx")
-    with one_core():
-        ours, theirs = medians(3 * runs, _to_arrow(folder), command(_program("atem"), folder))
-    yield Figure("Decode MetaStock to Arrow, one core", ours, theirs, "`atem` printing it", 1)
-
-
 def decode_ute(inputs: Inputs, runs: int) -> Figures:
     path = inputs.real("corpus/ute/two-pages.ute")
     with one_core():
@@ -189,6 +181,15 @@ def tiny_securities(inputs: Inputs, runs: int) -> Figures:
     yield Figure(
         f"Ingest {len(tables):,} tiny securities", ours, floor, "PyArrow writing and syncing as many", 2
     )
+
+
+def csv(inputs: Inputs, runs: int) -> Figures:
+    path, out = inputs.made("csv", 10_000_000) / "trades.csv", inputs.scratch / "out"
+    copy = f"COPY (FROM read_csv('{path}')) TO '{out}' (FORMAT parquet, COMPRESSION zstd)"
+    ours, theirs = medians(
+        runs, lambda: Lake(out).ingest(path), lambda: duckdb.connect().execute(copy), before=clear(out)
+    )
+    yield Figure("Ingest 10 million trades from CSV", ours, theirs, "DuckDB copying them to Parquet", 2)
 
 
 def export(inputs: Inputs, runs: int) -> Figures:
@@ -234,9 +235,14 @@ def large_lake(inputs: Inputs, runs: int) -> Figures:
         (inputs.made("lake", 400, 250), inputs.made("lake", 10, 10)),
         "SELECT sum(price * size) FROM orders",
     )
+    joined = (
+        "SELECT sum(t.price - o.price) FROM trades t ASOF JOIN orders o ON t.instrument = o.instrument "
+        "AND t.date = o.date AND t.unix_ns > o.unix_ns WHERE t.instrument = 'S7' AND t.date = '2024-03-08'"
+    )
     for how, arguments in (
         ("flags", [query, "--instrument", "S7", "--start", "2024-03-08", "--end", "2024-03-08"]),
         ("WHERE", [f"{query} WHERE instrument = 'S7' AND date = '2024-03-08'"]),
+        ("an ASOF JOIN", [joined]),
     ):
         large, small = medians(2 * runs, *(ticklake("sql", "--lake", lake, *arguments) for lake in lakes))
         yield Figure(f"One instrument's day among 100,000 files, by {how}", large, small, "among 100", 2)
@@ -256,13 +262,6 @@ def aggregate(inputs: Inputs, runs: int) -> Figures:
         lambda: duckdb.connect().sql(direct).to_arrow_table(),
     )
     yield Figure("Aggregate 51 million rows of `orders`", ours, theirs, "the same on the files", 1.3)
-
-
-def start_up(inputs: Inputs, runs: int) -> Figures:
-    ours, imports = medians(
-        3 * runs, ticklake("sql", "SELECT 1"), python("import duckdb, pyarrow.parquet, fsspec, typer")
-    )
-    yield Figure('`sql "SELECT 1"`', ours, imports, "importing its libraries", 1.5)
 
 
 def memory(inputs: Inputs, runs: int) -> Figures:
@@ -299,6 +298,6 @@ def _memory(work: str, large: float, small: float) -> Figure:
 
 
 CASES = (
-    month, order_log_size, folders, one_file, decode_qsh, decode_metastock, decode_ute, tiny_securities,
-    export, unchanged, large_lake, aggregate, start_up, memory, merging_memory,
+    month, order_log_size, folders, one_file, decode_qsh, decode_ute, tiny_securities, csv,
+    export, unchanged, large_lake, aggregate, memory, merging_memory,
 )  # fmt: skip

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
+import duckdb
 import numpy as np
 
 from ingest import Lake
@@ -81,6 +82,13 @@ class Inputs:
                 )
 
         qrsdp.write_records(qrsdp.NEW_HEADER | {"tick_size": 100}, pieces(), folder / "2024-03-04.qrsdp")
+
+    def _csv(self, folder: Path, rows: int) -> None:
+        duckdb.execute(
+            "COPY (SELECT TIMESTAMP '2024-03-04' + to_milliseconds(20 * n) AS time, 'S' || n % 4 AS symbol, "
+            f"(10000 + hash(n) % 500) / 100 AS price, 1 + hash(-n) % 90 AS size FROM range({rows}) AS t(n)) "
+            f"TO '{folder}/trades.csv'"
+        )
 
     def _stchx(self, folder: Path, files: int, rows: int) -> None:
         random = np.random.default_rng(0)

@@ -47,14 +47,15 @@ SELECT instrument, date, count(*) AS count FROM (
     UNION ALL SELECT instrument, date FROM _book WHERE NOT is_log AND size < 0
 ) GROUP BY ALL;
 
--- Between an instrument's first and last day. Holidays are reported too: ticklake knows no calendar.
+CREATE MACRO _days_with_rows() AS TABLE
+SELECT instrument, _day(first_day) AS date FROM _files WHERE timeframe IS NULL AND instrument IS NOT NULL
+UNION SELECT instrument, date FROM bars WHERE _seconds(timeframe) <= 86400;
+
+-- `_present` has gathered those. Holidays are reported too: ticklake knows no calendar.
 CREATE MACRO _missing_weekdays() AS TABLE
-WITH present AS (
-    SELECT instrument, _day(first_day) AS date FROM _files WHERE timeframe IS NULL AND instrument IS NOT NULL
-    UNION SELECT instrument, date FROM bars WHERE _seconds(timeframe) <= 86400
-), gaps AS (
+WITH gaps AS (
     SELECT instrument, date, lead(date) OVER (PARTITION BY instrument ORDER BY date) - date AS length
-    FROM present QUALIFY length > 1
+    FROM (SELECT DISTINCT * FROM _present) QUALIFY length > 1
 )
 SELECT instrument, missing AS date, 1 AS count
 FROM (SELECT instrument, date + unnest(range(1, length))::INTEGER AS missing FROM gaps)

@@ -188,12 +188,14 @@ def test_a_replaced_file_that_cannot_be_moved_goes_in_the_next_run(monkeypatch):
     assert (ingest().unchanged, is_tidy()) == (2, True)
 
 
-def test_a_query_that_overlaps_a_replacement_says_so():
+def test_a_query_that_overlaps_a_replacement_gives_the_old_rows():
     replacement("lake")
-    result = Lake("lake").sql("SELECT sum(close) FROM bars")
+    before, whole, streamed = (Lake("lake").sql("SELECT sum(close) FROM bars") for _ in range(3))
+    old = before.to_list()
     ingest()
-    with pytest.raises(LakeError, match="try again"):
-        result.to_list()
+    assert whole.to_list() == old
+    streamed.write("out.csv")
+    assert float(Path("out.csv").read_text().split()[1]) == old[0]['sum("close")']
 
 
 def test_a_file_system_with_no_hard_links_is_said_to_need_one_writer(monkeypatch):

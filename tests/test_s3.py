@@ -1,17 +1,22 @@
 """Object storage, against moto's server on loopback."""
 
+import io
 import itertools
 import os
+import random
 import secrets
 import shutil
 import socket
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
 import boto3
+import fsspec
+import pyarrow.parquet as pq
 import pytest
 import s3fs
 
@@ -19,7 +24,7 @@ from ingest import ExportError, Lake, StorageError, TicklakeError
 from ingest.common.storage import Location
 from ingest.jobs.samples import make_samples
 from tests.builders import bars, stchx
-from tests.helpers import ROOT, ingested, put, quietly, rows, value
+from tests.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
 from tests.mishaps import SCENARIOS
 
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
@@ -223,3 +228,64 @@ def test_urls_lose_their_passwords_and_signatures():
     shown = str(Location.of("http://me:hunter2@127.0.0.1:1/a.qsh?signature=abcdef"))
     assert shown.startswith("http://127.0.0.1:1/a.qsh#")
     assert "abcdef" not in shown
+
+
+@pytest.fixture
+def requests(bucket, monkeypatch):
+    """The method, key and bytes received of each request."""
+    made, call = [], bucket.fs._call_s3
+
+    async def counting(method, *arguments, **keywords):
+        made.append(request := [method, keywords.get("Key", ""), 0])
+        answer = await call(method, *arguments, **keywords)
+        request[2] = answer["ContentLength"] if method == "get_object" else 0
+        return answer
+
+    monkeypatch.setattr(bucket.fs, "_call_s3", counting)
+    monkeypatch.setattr(
+        bucket.fs,
+        "call_s3",
+        (lambda *arguments, **keywords: fsspec.asyn.sync(bucket.fs.loop, counting, *arguments, **keywords)),
+    )
+    return made
+
+
+def noisy_bars(count):
+    chance = random.Random(0)
+    return [(MONDAY + n, *(chance.random() for _ in range(5))) for n in range(count)]
+
+
+def test_a_query_downloads_only_its_columns_and_asks_for_no_size(bucket, requests):
+    lake = ingested(put("a.stchx", stchx(noisy_bars(80_000), timeframe=b"1s")), lake=f"{bucket}/lake")
+    (path,) = (name for name in bucket.sizes() if name.endswith(".parquet"))
+    file = pq.ParquetFile(io.BytesIO((bucket / path).read()))
+    chunks = (
+        file.metadata.row_group(n).column(file.schema.names.index("open")) for n in range(file.num_row_groups)
+    )
+    needed = sum(chunk.total_compressed_size for chunk in chunks) + file.metadata.serialized_size
+    requests.clear()
+    assert value(lake, "SELECT sum(open) FROM bars") == pytest.approx(
+        sum(bar[1] for bar in noisy_bars(80_000))
+    )
+    of_data = [request for request in requests if request[1].endswith(".parquet")]
+    assert {method for method, *_ in of_data} == {"get_object"}
+    assert needed <= sum(size for *_, size in of_data) <= 1.3 * needed
+
+
+def test_check_makes_at_most_three_requests_a_file(bucket, requests):
+    lake = ingested(
+        [put(f"{n}.stchx", stchx(bars(50), b"S%d" % n)) for n in range(14)], lake=f"{bucket}/lake"
+    )
+    requests.clear()
+    assert lake.check().files == 14
+    assert 14 <= len(requests) <= 3 * 14, Counter(f"{method} {key[-12:]}" for method, key, _ in requests)
+
+
+def test_an_archive_is_downloaded_once_and_then_hardly_at_all(bucket, requests):
+    for number in range(4):
+        put(f"in/{number}.stchx", stchx(noisy_bars(40_000), b"S%d" % number))
+    (bucket / "in.zip").write(data := Path(shutil.make_archive("in", "zip", "in")).read_bytes())
+    for least, most in ((1, 1.02), (0, 0.2)):
+        requests.clear()
+        assert Lake("lake").ingest(f"{bucket}/in.zip").ok
+        assert least <= sum(size for *_, size in requests) / len(data) <= most

@@ -219,7 +219,28 @@ class Location:
 
     def read(self) -> bytes:
         with self.guard():
+            if self.is_local:
+                with open(self.path, "rb", buffering=0) as file:
+                    return file.read()
             return self.fs.cat_file(self.path)
+
+    def read_range(self, start: int, end: int) -> bytes:
+        with self.guard():
+            return self.fs.cat_file(self.path, start=start, end=end)
+
+    def blocks(self) -> Iterator[bytes]:
+        """All of a file, in as few requests as its file system allows."""
+        with self.guard():
+            if "s3" in self.fs.protocol:  # whose files would ask for their size, and then for each block
+                bucket, key, _ = self.fs.split_path(self.path)
+                body = self.fs.call_s3("get_object", Bucket=bucket, Key=key, **self.fs.req_kw)["Body"]
+                try:
+                    yield from iter(lambda: fsspec.asyn.sync(self.fs.loop, body.read, 1 << 20), b"")
+                finally:
+                    self.fs.loop.call_soon_threadsafe(body.close)
+            else:
+                with self.open() as stream:
+                    yield from iter(lambda: stream.read(1 << 20), b"")
 
     def open(self) -> BinaryIO:
         with self.guard():

@@ -30,6 +30,7 @@ class Rows:
 
     def __init__(self, batch: pa.RecordBatch) -> None:
         self.batch = batch
+        self._distinct: dict[str, tuple[list[Any], Vector]] = {}
 
     def __len__(self) -> int:
         return self.batch.num_rows
@@ -50,8 +51,14 @@ class Rows:
 
     def distinct(self, name: str) -> tuple[list[Any], Vector]:
         """A column's distinct values, and each row's place among them."""
-        encoded = self.array(name).dictionary_encode(null_encoding="encode")
-        return encoded.dictionary.to_pylist(), to_numpy(encoded.indices)
+        if name not in self._distinct:
+            array = self.array(name)
+            if len(array) and array[1:].equals(array[:-1]):  # much faster than hashing each value
+                self._distinct[name] = [array[0].as_py()], np.zeros(len(array), np.int32)
+            else:
+                encoded = array.dictionary_encode(null_encoding="encode")
+                self._distinct[name] = encoded.dictionary.to_pylist(), to_numpy(encoded.indices)
+        return self._distinct[name]
 
     def lookup(self, name: str, codes: Mapping[Any, int], default: int = 0) -> Vector:
         values, places = self.distinct(name)
@@ -73,7 +80,7 @@ class Rows:
         changed = np.logical_or.reduce([key[1:] != key[:-1] for key in keys])
         edges = [0, *(np.flatnonzero(changed) + 1).tolist(), len(self)]
         for start, end in pairwise(edges):
-            yield Rows(self.batch.slice(start, end - start))
+            yield self if end - start == len(self) else Rows(self.batch.slice(start, end - start))
 
 
 @dataclass

@@ -69,10 +69,17 @@ class Lake:
         as_of = self._site.as_of
         return f"Lake({str(self._root)!r}{'' if as_of is None else f', as_of={as_of!r}'})"
 
-    def _session(self, *, frugal: bool = False, verify: bool = False) -> Session:
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._storage_options, self._root, self._site.as_of
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._storage_options, self._root, as_of = state
+        self._site = site_at(self._root, as_of)
+
+    def _session(self, *, verify: bool = False, is_shared: bool = False) -> Session:
         from ingest.query.session import Session
 
-        return Session(self._site, frugal=frugal, verify=verify)
+        return Session(self._site, verify=verify, is_shared=is_shared)
 
     def ingest(
         self,
@@ -164,14 +171,11 @@ class Lake:
 
         `verify` first checks every file that the query may read against its checksum.
         """
-        from ingest.query.result import Result
+        from ingest.query.answering import answer
 
-        session, scope = self._session(verify=verify), Scope.of(instrument, start, end)
-        relation = session.sql(query, scope, parameters)
-        _warn(session.remarks(scope))
-        return Result(
-            session, session.select("SELECT NULL AS done WHERE false") if relation is None else relation
-        )
+        result, remarks = answer(self._site, query, parameters, Scope.of(instrument, start, end), verify)
+        _warn(remarks)
+        return result
 
     def read(
         self,
@@ -188,7 +192,7 @@ class Lake:
 
         if view not in (known := [*market_views(), *TABLES]):
             raise QueryError(f"there is no market view or stored table {view!r}.{did_you_mean(view, known)}")
-        session, scope = self._session(frugal=True, verify=True), Scope.of(instrument, start, end)
+        session, scope = self._session(verify=True, is_shared=True), Scope.of(instrument, start, end)
         reader = in_time_order(session, view, scope, columns and _several(columns))
         _warn(session.remarks(scope))
         return reader

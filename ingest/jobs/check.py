@@ -1,10 +1,12 @@
 """Is the lake whole, and does its data look right?"""
 
 import datetime as dt
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, replace
+from itertools import repeat
 from typing import Any
 
 from ingest.common.errors import TicklakeError
@@ -16,6 +18,7 @@ from ingest.lake import paths
 from ingest.lake.catalog import BEHIND, Catalog, DamageError
 from ingest.lake.datafile import checksum
 from ingest.lake.entries import FileEntry, file_entries
+from ingest.lake.keeper import Keeper
 from ingest.lake.overlaps import overlaps
 from ingest.lake.salvage import audit
 from ingest.lake.series import Series
@@ -72,27 +75,23 @@ class CheckReport:
 
 
 def check(site: Site, scope: Scope, strict: bool) -> CheckReport:
-    session = Session(site, frugal=True)
+    session = Session(replace(site, keeper=Keeper()), frugal=True)  # nothing that is remembered will do
     try:
         catalog = session.views.catalog
     except DamageError as error:
         return CheckReport(0, [Finding("damaged catalog", detail=str(error))], [], strict)
     files = file_entries(within(catalog.snapshot.files, scope))
-    with ThreadPoolExecutor(cores() if site.root.is_local else 16) as pool:
-        faults = list(zip(files, pool.map(lambda file: _fault(site.root, file), files), strict=True))
-    damaged = {file.source_id for file, fault in faults if fault}
-    readable = [file for file in files if file.source_id not in damaged]
-    sound = replace(scope, sources=frozenset(file.source_id for file in readable)) if damaged else scope
     with closing(session.connection):
-        quality = [*_from_catalog(catalog, scope), *_from_rows(session, sound, readable)]
+        found = list(_from_files(session, scope, files))
+    integrity = [finding for finding in found if finding.kind.endswith(" file")]
+    quality = [*_from_catalog(catalog, scope), *(own for own in found if not own.kind.endswith(" file"))]
     quality.sort(key=lambda finding: (finding.kind, finding.instrument or "", finding.date or dt.date.min))
-    integrity = [fault for _, fault in faults if fault]
     if site.as_of is None:
-        integrity += _of_the_lake(site.latest())
+        integrity += _of_the_lake(catalog)
     return CheckReport(len(files), integrity, quality, strict)
 
 
-def _fault(root: Location, file: FileEntry) -> Finding | None:
+def _fault(root: Location, file: FileEntry, copies: Location | None) -> Finding | None:
     def finding(kind: str, cause: str) -> Finding:
         mend = (
             "`ticklake ingest --force` of its original mends it; without that, `ticklake repair` "
@@ -103,7 +102,7 @@ def _fault(root: Location, file: FileEntry) -> Finding | None:
     try:
         return (
             None
-            if checksum(root / file.path) == file.checksum
+            if checksum(root / file.path, copies and copies / file.path) == file.checksum
             else finding("damaged file", "fails its checksum")
         )
     except FileNotFoundError:
@@ -162,21 +161,47 @@ def _from_catalog(catalog: Catalog, scope: Scope) -> Iterator[Finding]:
         yield Finding("partial source", instrument, date, detail=f"{source_id} ({partial[source_id].uri})")
 
 
-def _from_rows(session: Session, scope: Scope, files: list[FileEntry]) -> Iterator[Finding]:
-    def run(kinds: tuple[str, ...], part: Scope) -> Iterator[Finding]:
-        macros = {kind: "_" + kind.replace(" ", "_") for kind in kinds}
-        session.define(dict.fromkeys(macros.values(), part))
-        limits = " AND ".join(scope_filters(replace(scope, first_ns=None, last_ns=None))) or "true"
-        for kind, macro in macros.items():
-            yield from (Finding(kind, *row) for row in session.rows(f"FROM {macro}() WHERE {limits}"))
+def _from_files(session: Session, scope: Scope, files: list[FileEntry]) -> Iterator[Finding]:
+    """Some sources at a time, so that a server's files are downloaded once and need little disk."""
+    days = " AND ".join(scope_filters(replace(scope, first_ns=None, last_ns=None))) or "true"
+    session.run(["CREATE TEMP TABLE _present (instrument VARCHAR, date DATE)"])
+    with ThreadPoolExecutor(cores() if session.root.is_local else 16) as pool:
+        for group in _groups(files):
+            with _for_copies(session.root) as copies:
+                faults = list(pool.map(_fault, repeat(session.root), group, repeat(copies)))
+                yield from filter(None, faults)
+                damaged = {file.source_id for file, fault in zip(group, faults, strict=True) if fault}
+                sound = replace(scope, sources=frozenset(file.source_id for file in group) - damaged)
+                session.views.copies = (copies, {file.path for file in group}) if copies else None
+                session.define({"_days_with_rows": sound.all_time})
+                session.run(["INSERT INTO _present FROM _days_with_rows()"])
+                yield from _run(session, _WITHIN_A_SOURCE, sound, days)
+    yield from _run(session, ("missing weekdays",), scope, days)
 
-    yield from run(("missing weekdays",), scope.all_time)
-    group: set[str] = set()
-    rows = 0
+
+def _run(session: Session, kinds: tuple[str, ...], scope: Scope, days: str) -> Iterator[Finding]:
+    macros = {kind: "_" + kind.replace(" ", "_") for kind in kinds}
+    session.define(dict.fromkeys(macros.values(), scope))
+    for kind, macro in macros.items():
+        yield from (Finding(kind, *row) for row in session.rows(f"FROM {macro}() WHERE {days}"))
+
+
+def _groups(files: list[FileEntry]) -> Iterator[list[FileEntry]]:
+    group, rows = list[FileEntry](), 0
     for file in sorted(files, key=lambda file: file.source_id):
-        if rows >= ROWS_AT_ONCE and file.source_id not in group:
-            yield from run(_WITHIN_A_SOURCE, replace(scope, sources=frozenset(group)))
-            group, rows = set(), 0
-        group.add(file.source_id)
+        if rows >= ROWS_AT_ONCE and file.source_id != group[-1].source_id:
+            yield group
+            group, rows = [], 0
+        group.append(file)
         rows += file.rows
-    yield from run(_WITHIN_A_SOURCE, replace(scope, sources=frozenset(group)))
+    if group:
+        yield group
+
+
+@contextmanager
+def _for_copies(root: Location) -> Iterator[Location | None]:
+    if root.is_local:
+        yield None
+    else:
+        with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
+            yield Location.of(folder)

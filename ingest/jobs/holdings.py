@@ -28,7 +28,7 @@ def _shown(session: Session, view: str, files: pa.Table, counts: pa.ChunkedArray
     """The catalog cannot say how many of a file's rows are hidden, so those of such files are counted."""
     is_cut = pc.greater(pc.list_value_length(files[HIDDEN]), 0)
     keys = ["source_id", "instrument", *["timeframe"] * (view == "bars")]
-    session.run(session.views.helpers(view))
+    session.define_helpers(view)
     select = session.views.select_from(view, files.filter(is_cut), Scope())
     left = {
         tuple(key): rows

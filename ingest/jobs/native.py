@@ -162,7 +162,7 @@ class NativeFile:
             name: scan_stream(TABLES[name], f"({session.lend(rows)})", headers)
             for name, rows in tables.items()
         }
-        session.run(session.views.helpers(view))
+        session.define_helpers(view)
         ranks = session.lend(
             pa.table({"source_id": pa.array(list(headers), pa.string()), "rank": np.arange(len(headers))})
         )

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any, BinaryIO, NamedTuple
 
@@ -17,11 +17,13 @@ from ingest.common.scope import MIN_NS
 from ingest.common.storage import Location
 from ingest.common.tables import DICTIONARY, StoredTable
 from ingest.common.threads import cores
+from ingest.lake import paths
 from ingest.lake.entries import FileEntry
 from ingest.lake.label import Label
 from ingest.lake.log import FORMAT_VERSION
 
-_NS_PER_UNIT = {"ms": 10**6, "us": 10**3, "ns": 1}
+WHOLE_BYTES = 8 << 20
+NS_PER_UNIT = {"ms": 10**6, "us": 10**3, "ns": 1}
 
 
 class Partition(NamedTuple):
@@ -128,7 +130,7 @@ class DataFile:
             if array.null_count:  # a row with no ts_recv counts as received when it happened
                 is_absent = array.null_count == len(array)
                 array = batch.column("ts") if is_absent else array.fill_null(batch.column("ts"))
-            values, scale = to_numpy(array), _NS_PER_UNIT[getattr(array.type, "unit", "ns")]
+            values, scale = to_numpy(array), NS_PER_UNIT[getattr(array.type, "unit", "ns")]
             is_sorted = column == "seq" or (column == "date" and not self._table.is_bars)
             if column == "ts" and fields["in_order"]:
                 follows = int(values[0]) * scale >= fields.get("last_ns", MIN_NS)
@@ -176,12 +178,32 @@ def opened(root: Location, path: str) -> Iterator[pq.ParquetFile]:
         raise DamagedFileError(place, place.cause(error)) from error
 
 
-def checksum(place: Location) -> str:
+def checksum(place: Location, keep_at: Location | None = None) -> str:
     digest = xxhash.xxh3_64()
-    with place.guard(), place.open() as stream:
-        while block := stream.read(1 << 20):
+    with keep_at.create() if keep_at else nullcontext() as copy:
+        for block in place.blocks():
             digest.update(block)
+            if copy:
+                copy.write(block)
     return digest.hexdigest()
+
+
+@contextmanager
+def verified(root: Location, path: str, expected: str, size: int) -> Iterator[pq.ParquetFile]:
+    """Even if it has been retired meanwhile. A small file is fetched only once."""
+    if size > (WHOLE_BYTES if root.is_local else 8 * WHOLE_BYTES):
+        with opened(root, located(root, [(path, expected)])[path]) as file:
+            yield file
+        return
+    for at in (path, paths.shelved(path, "retired")):
+        with suppress(FileNotFoundError):
+            data = (root / at).read()
+            break
+    else:
+        raise gone(path)
+    if xxhash.xxh3_64_hexdigest(data) != expected:
+        raise DamagedFileError(root / at, "it fails its checksum")
+    yield pq.ParquetFile(pa.BufferReader(data), pre_buffer=False)
 
 
 def faults(root: Location, files: Sequence[tuple[str, str]]) -> dict[str, str]:
@@ -203,12 +225,27 @@ def verify(root: Location, files: Sequence[tuple[str, str]]) -> None:
         raise gone(path) if kind == "missing" else DamagedFileError(root / path, "it fails its checksum")
 
 
+def located(root: Location, files: Sequence[tuple[str, str]]) -> dict[str, str]:
+    """Verify some files, and say where each is: it may have been retired since it was listed."""
+    found, now = faults(root, files), {path: path for path, _ in files}
+    for path, expected in files:
+        if path in found:
+            is_retired = found[path] == "missing" and (root / paths.shelved(path, "retired")).info()
+            now[path] = paths.shelved(path, "retired") if is_retired else path
+            verify(root, [(now[path], expected)])
+    return now
+
+
 def checksums(files: Sequence[FileEntry]) -> list[tuple[str, str]]:
     return [(file.path, file.checksum) for file in files]
 
 
+class GoneError(LakeError):
+    pass
+
+
 def gone(path: str) -> LakeError:
-    return LakeError(
+    return GoneError(
         f"{path} is gone. If its source was replaced or removed just now, try again; if not, "
         "`ticklake check` says more, and `ticklake repair` makes the other files readable."
     )

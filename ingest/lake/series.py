@@ -12,7 +12,7 @@ from ingest.common.arrays import Vector
 from ingest.common.scope import Scope
 from ingest.common.tables import BOOK, StoredTable
 from ingest.lake.entries import FileEntry, file_entries
-from ingest.lake.snapshot import Snapshot, rows_with, within
+from ingest.lake.snapshot import Snapshot, rows_with, where, within
 
 HIDDEN = "hidden"
 """The column that `feeding` adds where some rows are hidden: each file's list of Stretch."""
@@ -52,7 +52,7 @@ class Series:
         import pyarrow.compute as pc
 
         files = within(self.files, scope.all_time)
-        files = files.filter(pc.is_valid(pc.map_lookup(files["views"], view, "first")))
+        files = where(files, pc.is_valid(pc.map_lookup(files["views"], view, "first")))
         cuts: Cuts = defaultdict(list)
         if 0 < (logs := rows_with(files, "table", self._stand_ins(view))).num_rows < files.num_rows:
             stands_in = pc.is_in(files["path"], logs["path"].combine_chunks())

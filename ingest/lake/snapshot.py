@@ -4,8 +4,10 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 
+from ingest.common.arrays import Vector
 from ingest.common.scope import Scope
 from ingest.lake.entries import FileEntry, SourceEntry, file_entries, source_entry, to_table
 from ingest.lake.log import Change, Checkpoint
@@ -27,7 +29,7 @@ class Snapshot:
             self._files[source_id] = []
         for file in change.files:
             self._files[file.source_id].append(file)
-        for table in ("recorded", "sources", "files", "_ranks"):
+        for table in ("recorded", "sources", "files", "_ranks", "_by_instrument"):
             vars(self).pop(table, None)
 
     @cached_property
@@ -44,6 +46,30 @@ class Snapshot:
     def files(self) -> pa.Table:
         recent = to_table(FileEntry, (file for files in self._files.values() for file in files))
         return _over(self._base.files, self._files, recent) if self._base else recent
+
+    @cached_property
+    def _by_instrument(self) -> tuple[Vector, dict[str, tuple[int, int]]]:
+        names = self.files["instrument"].combine_chunks().dictionary_encode()
+        codes = names.indices.fill_null(len(names.dictionary)).to_numpy()
+        ends = np.cumsum(np.bincount(codes, minlength=len(names.dictionary))).tolist()
+        spans = dict(zip(names.dictionary.to_pylist(), zip([0, *ends], ends, strict=False), strict=False))
+        return np.argsort(codes, kind="stable"), spans
+
+    @property
+    def instruments(self) -> Collection[str]:
+        return self._by_instrument[1].keys()
+
+    def of(self, instruments: Collection[str] | None) -> pa.Table:
+        """Some instruments' files, found without going through them all."""
+        if instruments is None:
+            return self.files
+        order, spans = self._by_instrument
+        places = np.sort(
+            np.concatenate([order[:0], *(order[slice(*spans[own])] for own in instruments if own in spans)])
+        )
+        if len(places) and places[-1] - places[0] == len(places) - 1:
+            return self.files.slice(places[0], len(places))
+        return self.files.take(places)
 
     def with_paths(self, paths: pa.Array) -> "Snapshot":
         """The same, with its files elsewhere."""
@@ -123,18 +149,26 @@ def _over(base: pa.Table, changed: Collection[str], recent: pa.Table) -> pa.Tabl
     return pa.concat_tables([rows_without(base, "source_id", changed), recent]) if changed else base
 
 
-def _is_in(column: str, values: Collection[str | None]) -> "pa.compute.Expression":
+def _is_in(table: pa.Table, column: str, values: Collection[str | None]) -> pa.ChunkedArray:
     import pyarrow.compute as pc  # slow to import, and not every command needs it
 
-    return pc.field(column).isin(pa.array(list(values), pa.string()))
+    return pc.is_in(table[column], pa.array(list(values), pa.string()))
+
+
+def where(table: pa.Table, mask: pa.ChunkedArray) -> pa.Table:
+    """Filtering costs something for each column, and mostly keeps all the rows or none."""
+    kept = sum(chunk.true_count for chunk in mask.chunks)
+    return table if kept == table.num_rows else table.filter(mask) if kept else table.slice(0, 0)
 
 
 def rows_with(table: pa.Table, column: str, values: Collection[str | None]) -> pa.Table:
-    return table.filter(_is_in(column, values))
+    return where(table, _is_in(table, column, values)) if values else table.slice(0, 0)
 
 
 def rows_without(table: pa.Table, column: str, values: Collection[str | None]) -> pa.Table:
-    return table.filter(~_is_in(column, values))
+    import pyarrow.compute as pc
+
+    return where(table, pc.invert(_is_in(table, column, values)))
 
 
 def within(files: pa.Table, scope: Scope) -> pa.Table:
@@ -151,5 +185,5 @@ def within(files: pa.Table, scope: Scope) -> pa.Table:
         ("first_ns", pc.less_equal, scope.last_ns),
     ):
         if bound is not None:
-            files = files.filter(compare(files[column], bound))
+            files = where(files, compare(files[column], bound))
     return files

@@ -40,8 +40,9 @@ def definitions() -> Definitions:
     return found
 
 
-def market_views() -> list[str]:
-    return [name for name in definitions().market if not name.startswith("_")]
+@cache
+def market_views() -> tuple[str, ...]:
+    return tuple(name for name in definitions().market if not name.startswith("_"))
 
 
 def parameters_of(macro: str) -> set[str]:

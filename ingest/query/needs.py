@@ -27,17 +27,26 @@ _NO_ROWS = Scope(frozenset())
 
 
 class Needs:
-    def __init__(self, connection: duckdb.DuckDBPyConnection, views: Views, scope: Scope) -> None:
-        self._connection, self._views, self._scope = connection, views, scope
+    def __init__(
+        self,
+        connection: duckdb.DuckDBPyConnection,
+        views: Views,
+        scope: Scope,
+        define: Callable[[str, str], None],
+    ) -> None:
+        """`define` carries out the statement for a name."""
+        self._connection, self._views, self._scope, self._execute = connection, views, scope, define
         self.asked: dict[str, Scope] = {}
         """By each name that is read, what the query's own conditions leave of it."""
         self.remarks: list[str] = []
         self._defined: set[str] = set()
 
-    def run(self, query: str, parameters: Any) -> duckdb.DuckDBPyRelation | None:
+    def run(
+        self, query: str, parameters: Any, parsed: pruning.Parsed | None
+    ) -> duckdb.DuckDBPyRelation | None:
         """Carry out every statement, except that a last SELECT is only bound."""
-        if parsed := self._parsed(query, parameters):
-            tree, asked = parsed
+        if parsed:
+            tree, asked = parsed.tree, parsed.scopes
             self._define(asked)
             self.asked = {} if pruning.only_describes(tree) else asked
             if self.asked.keys() & {"ohlcv", "ohlcv_all"}:
@@ -48,16 +57,6 @@ class Needs:
             self._run_whole(statement, None, is_last=False)
         return self._run_whole(statements[-1], parameters, is_last=True) if statements else None
 
-    def _parsed(self, query: str, parameters: Any) -> tuple[syntax.Node, dict[str, Scope]] | None:
-        with suppress(*syntax.UNEXPECTED):
-            trees = syntax.parse(self._connection, query)
-            if (
-                len(trees) == 1
-                and (found := pruning.scopes(trees[0], self._views.public, parameters)) is not None
-            ):
-                return trees[0], found
-        return None
-
     def _look_for_days_left_out(self, tree: syntax.Node) -> None:
         stored = self._views.read["bars"]["timeframe"].unique().to_pylist()
         for width in pruning.widths(tree) if stored else ():
@@ -65,7 +64,7 @@ class Needs:
                 spelled = syntax.spell_expression(self._connection, width)
                 ((wanted,),) = self._rows(f"SELECT _timeframe(_as_width({spelled}))")
                 if not all(timeframes.makes(own, wanted) for own in stored):
-                    self._connection.execute(macro("_days_left_out"))
+                    self._execute("_days_left_out", macro("_days_left_out"))
                     self.remarks += days_left_out(self._rows, spelled)
 
     def _rows(self, select: str) -> list[tuple[Any, ...]]:
@@ -80,7 +79,7 @@ class Needs:
             for name, own in asked.items()
         }
         for name, statement in self._views.statements(needs).items():
-            self._connection.execute(statement)
+            self._execute(name, statement)
             self._defined.add(name)
 
     def _on_demand(self, attempt: Callable[[], T]) -> T:
@@ -117,7 +116,10 @@ class Needs:
         with suppress(NoLakeError):
             others = dict.fromkeys((name for name in self._views.public if name not in own), _NO_ROWS)
             for name, statement in self._views.statements(others, noted=False).items():
-                if name not in own:
-                    self._connection.execute(statement)
-                    listed[name] = self._views.kind(name)
+                with suppress(
+                    duckdb.BinderException, duckdb.CatalogException
+                ):  # it uses a name that the user has taken
+                    if name not in own:
+                        self._connection.execute(statement)
+                        listed[name] = self._views.kind(name)
         return listed

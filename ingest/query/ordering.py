@@ -1,16 +1,76 @@
-"""A view's rows in time order, sorted a stretch of time at a time so that memory stays flat."""
+"""A view's rows in time order. They are passed on where the catalog knows their order, and otherwise sorted
+a stretch of time at a time, so that memory stays flat."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from ingest.common.scope import Scope
+from ingest.common.threads import ahead
+from ingest.lake.series import HIDDEN
+from ingest.lake.snapshot import within
 from ingest.query.definitions import identifier
+from ingest.query.direct import FIELDS, File
 from ingest.query.session import Session
 
 WINDOW_ROWS = 1 << 18
+PASSED_ROWS = 1 << 16
+_ORDER = ("unix_ns", "source_id", "seq")
+
+
+class Run(NamedTuple):
+    """Files whose rows all come after those of the runs before."""
+
+    files: list[File]
+    is_ordered: bool
+    """Whether each file's rows are in order, and all come after those of the file before."""
+
+    @property
+    def rows(self) -> int:
+        return sum(file["rows"] for file in self.files)
+
+    def of(self, files: pa.Table) -> pa.Table:
+        return files.take([file["place"] for file in self.files])
+
+
+def entries(files: pa.Table) -> list[File]:
+    """With each file's `place` in the table.
+
+    One with hidden rows goes through a join, which keeps no order.
+    """
+    found = files.select(FIELDS).to_pylist()
+    hidden = files[HIDDEN].to_pylist() if HIDDEN in files.column_names else [()] * len(found)
+    for place, (file, cuts) in enumerate(zip(found, hidden, strict=True)):
+        file |= {"place": place, "in_order": file["in_order"] and not cuts}
+    return found
+
+
+def runs(files: list[File]) -> list[Run]:
+    clusters: list[list[File]] = []
+    reached = 0
+    for file in sorted(files, key=lambda file: file["first_ns"]):
+        if not clusters or file["first_ns"] > reached:
+            clusters.append([])
+            reached = file["last_ns"]
+        clusters[-1].append(file)
+        reached = max(reached, file["last_ns"])
+    found: list[Run] = []
+    rows = 0
+    for own in (Run(cluster, len(cluster) == 1 and cluster[0]["in_order"]) for cluster in clusters):
+        last = found[-1] if found else None
+        goes_on = (
+            last and last.is_ordered and own.is_ordered and last.files[0]["table"] == own.files[0]["table"]
+        )
+        if last and (goes_on or rows + own.rows <= WINDOW_ROWS):  # a query for each small one would cost more
+            last.files.extend(own.files)
+            found[-1], rows = Run(last.files, bool(goes_on)), rows + own.rows
+        else:
+            found.append(own)
+            rows = own.rows
+    return found
 
 
 def _time_windows(files: pa.Table) -> list[Scope]:
@@ -34,17 +94,52 @@ def _time_windows(files: pa.Table) -> list[Scope]:
 def in_time_order(
     session: Session, view: str, scope: Scope, columns: Sequence[str] | None
 ) -> pa.RecordBatchReader:
-    views = session.views
-    session.run(views.helpers(view))
-    session.note_reading(view, scope)
-    listed = ", ".join(map(identifier, columns)) if columns else "*"
+    files = session.note_reading(view, scope)
+    schema = session.schema(view, columns)
+    planned = runs(entries(files))
+    session.is_frugal = any(not run.is_ordered and run.rows > WINDOW_ROWS for run in planned)
+    listed = ", ".join(map(identifier, schema.names))
 
-    def select(window: Scope) -> str:
-        return f"SELECT {listed} FROM ({views.select(view, scope & window)}) ORDER BY unix_ns, source_id, seq"
+    def through_duckdb(run: Run) -> Iterator[pa.RecordBatch]:
+        session.define_helpers(view)
+        if run.is_ordered:
+            for part in _parts(run):
+                select = session.views.select_from(view, part.of(files), scope)
+                yield from session.passed_on(f"SELECT {listed} FROM ({select})", PASSED_ROWS)
+            return
+        for window in _time_windows(own := run.of(files)):
+            select = session.views.select_from(view, within(own, window), scope & window)
+            yield from session.batches(
+                session.select(f"SELECT {listed} FROM ({select}) ORDER BY {', '.join(_ORDER)}")
+            )
 
     def batches() -> Iterator[pa.RecordBatch]:
-        for window in _time_windows(views.files(view, scope)):
-            yield from session.batches(session.select(select(window)))
+        for run in planned:
+            names = schema.names if run.is_ordered else [*dict.fromkeys([*schema.names, *_ORDER])]
+            direct = (
+                session.direct(view, files, names, scope)
+                if run.is_ordered or run.rows <= WINDOW_ROWS
+                else None
+            )
+            if direct is None:
+                yield from through_duckdb(run)
+            elif run.is_ordered:
+                each = (batch for file in run.files for batch in direct.batches(file) if len(batch))
+                yield from ahead(each, 1) if run.rows > WINDOW_ROWS else each
+            else:
+                rows = pa.Table.from_batches(direct.read(run.files), direct.schema)
+                yield from (
+                    rows.sort_by([(name, "ascending") for name in _ORDER]).select(schema.names).to_batches()
+                )
 
-    schema = session.select(select(Scope(frozenset()))).to_arrow_table().schema
     return pa.RecordBatchReader.from_batches(schema, batches())
+
+
+def _parts(run: Run) -> Iterator[Run]:
+    """A long run in pieces, so that its first rows do not wait until every file has been verified."""
+    part, rows = list[File](), 0
+    for file in run.files:
+        part.append(file)
+        if (rows := rows + file["rows"]) >= 64 * WINDOW_ROWS or file is run.files[-1]:
+            yield Run(part, True)
+            part, rows = [], 0

@@ -11,10 +11,10 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 from operator import and_, or_
-from typing import Any
+from typing import Any, NamedTuple
 
 from ingest.common.scope import EVERYTHING, Scope, day_number
-from ingest.query.definitions import TABLE_MACROS, parameters_of
+from ingest.query.definitions import CATALOG_VIEWS, TABLE_MACROS, parameters_of
 from ingest.query.syntax import Node, text_of, walk
 
 _MIRRORED = {"LESSTHAN": "GREATERTHAN", "GREATERTHAN": "LESSTHAN"}
@@ -25,13 +25,23 @@ _SELF_CONTAINED = re.compile(
 )
 
 
-def scopes(statement: Node, names: Collection[str], parameters: Any = None) -> dict[str, Scope] | None:
-    """For each of the names that is read, a scope that holds every use of it. None if that cannot be told."""
+class Parsed(NamedTuple):
+    tree: Node
+    scopes: dict[str, Scope]
+    """For each name that is read, a scope that holds every use of it."""
+    has_all_parameters: bool
+    """Whether each parameter that was given is now in the tree, and none is missing."""
+
+
+def understood(statement: Node, names: Collection[str], parameters: Any = None) -> Parsed | None:
+    """None if the query may read any of the names without saying so."""
     nodes = list(walk(statement))
-    if isinstance(parameters, Mapping | list | tuple):
-        _fill_in(nodes, parameters)
-    filtered = {id(table): scope for node in nodes for table, scope in _filtered_tables(node)}
+    asked = {node["identifier"].lower() for node in nodes if node.get("class") == "PARAMETER"}
+    given = _fill_in(nodes, parameters) if isinstance(parameters, Mapping | list | tuple) else set()
     own = {entry["key"].lower() for node in nodes for entry in node.get("cte_map", {}).get("map", ())}
+    filtered = {
+        id(table): scope for node in nodes for table, scope in _filtered_tables(node, set(names) - own)
+    }
     found: dict[str, Scope] = {}
     for node in nodes:
         if node.get("type") == "BASE_TABLE":
@@ -48,7 +58,36 @@ def scopes(statement: Node, names: Collection[str], parameters: Any = None) -> d
             return None
         if name in names:
             found[name] = found.get(name, scope) | scope
-    return found
+    return Parsed(statement, found, asked == given and bool(given or not parameters))
+
+
+def exact_scope(node: Node) -> Scope | None:
+    """The scope that has just the rows that a plain SELECT's WHERE leaves, if there is one."""
+    condition = node.get("where_clause")
+    parts = (
+        []
+        if not condition
+        else condition["children"]
+        if condition["type"] == "CONJUNCTION_AND"
+        else [condition]
+    )
+    scopes = []
+    for part in parts:
+        values = (
+            part["children"][1:] if part["type"] == "COMPARE_IN" else [part.get("lower"), part.get("upper")]
+        )
+        scope = _scope(part, [[]])
+        is_list = part["type"] == "COMPARE_IN" and scope.instruments is not None
+        is_range = part["type"] == "COMPARE_BETWEEN" and all(_day(own) is not None for own in values)
+        is_simple = part["type"] in (
+            "COMPARE_EQUAL",
+            "COMPARE_LESSTHANOREQUALTO",
+            "COMPARE_GREATERTHANOREQUALTO",
+        )
+        if scope == EVERYTHING or scope.sources or scope.formats or not (is_list or is_range or is_simple):
+            return None
+        scopes.append(scope)
+    return reduce(and_, scopes, EVERYTHING)
 
 
 def only_describes(statement: Node) -> bool:
@@ -77,12 +116,12 @@ def _of_a_call(name: str, arguments: list[Node]) -> Scope:
     )
 
 
-def _fill_in(nodes: list[Node], parameters: Any) -> None:
-    """Put text and dates in the place of their parameters, as constants."""
+def _fill_in(nodes: list[Node], parameters: Any) -> set[str]:
+    """Put text and dates in the place of their parameters, as constants. Returns the names of all."""
     given = parameters.items() if isinstance(parameters, Mapping) else enumerate(parameters, 1)
     values = {str(name).lower(): value for name, value in given}
     if len(values) < len(parameters):  # names that differ only in case
-        return
+        return set()
     for node in nodes:
         value = values.get(node["identifier"].lower()) if node.get("class") == "PARAMETER" else None
         if type(value) is dt.timedelta:
@@ -97,9 +136,10 @@ def _fill_in(nodes: list[Node], parameters: Any) -> None:
             node |= constant
         elif type(value) is dt.date:
             node |= {"class": "CAST", "type_expr": {"type_name": "DATE"}, "child": constant}
+    return set(values)
 
 
-def _filtered_tables(node: Node) -> Iterator[tuple[Node, Scope]]:
+def _filtered_tables(node: Node, views: set[str]) -> Iterator[tuple[Node, Scope]]:
     if node.get("type") != "SELECT_NODE" or not node.get("where_clause") or node.get("sample"):
         return
     for table in _filterable(node["from_table"]):
@@ -107,6 +147,43 @@ def _filtered_tables(node: Node) -> Iterator[tuple[Node, Scope]]:
         # In a join, a bare column name may belong to the other side.
         prefixes = [[name], []] if table is node["from_table"] else [[name]]
         yield table, _scope(node["where_clause"], prefixes)
+    yield from _across_a_join(node["from_table"], node["where_clause"], views - {*CATALOG_VIEWS})
+
+
+def _across_a_join(join: Node, condition: Node, views: set[str]) -> Iterator[tuple[Node, Scope]]:
+    """What holds of the left table's instrument or date holds of the right's, where the join equates them."""
+    if (
+        join["type"] != "JOIN"
+        or join["alias"]
+        or join.get("sample")
+        or join["ref_type"] not in ("REGULAR", "ASOF")
+    ):
+        return
+    sides = [
+        side
+        for side in (join["left"], join["right"])
+        if [*_filterable(side)] == [side] and side["table_name"].lower() in views
+    ]
+    if join["join_type"] not in ("INNER", "LEFT") or len(sides) < 2:
+        return
+    names = [(side["alias"] or side["table_name"]).lower() for side in sides]
+    using = [name.lower() for name in join["using_columns"]]
+    equal = set(using[:-1] if join["ref_type"] == "ASOF" else using)  # whose last is compared with >=
+    on = join.get("condition") or {"type": ""}
+    for part in on["children"] if on["type"] == "CONJUNCTION_AND" else [on]:
+        if part["type"] == "COMPARE_EQUAL":
+            pair = sorted(
+                [name.lower() for name in part[side].get("column_names", ())] for side in ("left", "right")
+            )
+            equal |= {key for key in ("instrument", "date") if pair == sorted([name, key] for name in names)}
+    # Both sides have these columns, so a bare name can only be one that the join is USING.
+    left = _scope(condition, [[names[0]], []])
+    right = _scope(condition, [[names[1]]]) if join["join_type"] == "INNER" else EVERYTHING
+    both = left & right
+    days = (both.first_day, both.last_day) if "date" in equal else (None, None)
+    shared = Scope(both.instruments if "instrument" in equal else None, *days)
+    yield sides[0], left & shared
+    yield sides[1], shared & (right if join["ref_type"] == "REGULAR" else EVERYTHING)
 
 
 def _filterable(table: Node) -> Iterator[Node]:

@@ -37,12 +37,12 @@ def _unknown(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> Iterator
     scopes = [scope, *(own for name, own in asked.items() if name not in CATALOG_VIEWS)]
     if not (named := frozenset().union(*(own.instruments or () for own in scopes))):
         return
-    known = set(views.catalog.snapshot.files["instrument"].unique().to_pylist()) - {None}
-    for name in sorted(named - known):
+    known = views.catalog.snapshot.instruments
+    for name in sorted(name for name in named if name not in known):
         yield f"the lake has no instrument {name!r}.{did_you_mean(name, known)}"
     for macro, (needed, lack) in _NEEDED.items():
         own = asked.get(macro, Scope())
-        for name in sorted((own.instruments or set()) & known):
+        for name in sorted(name for name in own.instruments or () if name in known):
             files = [views.files(view, Scope(frozenset([name]))) for view in needed]
             ids = [
                 source
@@ -84,7 +84,7 @@ def days_left_out(rows: Callable[[str], list[tuple[Any, ...]]], width: str) -> l
 
 def _overlaps(views: Views, asked: Mapping[str, Scope]) -> Iterator[str]:
     for view, own in views.reach(asked).items():
-        if (files := views.read.get(view)) is None:
+        if (files := views.read.get(view)) is None or len(files["source_id"].unique()) < 2:
             continue
         if own.sources is not None:
             files = rows_with(files, "source_id", own.sources)

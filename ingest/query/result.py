@@ -1,49 +1,77 @@
 """A query's answer, in the shape that the caller likes."""
 
 import os
-from typing import TYPE_CHECKING, Any, BinaryIO, Literal
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar
 
 import pyarrow as pa
 
 from ingest.common.errors import UsageError
 from ingest.common.publish import published
 from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.lake.datafile import GoneError
 from ingest.lake.protection import protect
 from ingest.query import rendering, shapes
+from ingest.query.selecting import Picked
 from ingest.query.session import BATCH_ROWS, Relation, Session
 
 if TYPE_CHECKING:
     import pandas
     import polars
 
+T = TypeVar("T")
+
 
 class Result:
     """The answer to a query. It runs when one of its methods is called. Times are in UTC, and say so."""
 
-    def __init__(self, session: Session, relation: Relation) -> None:
-        self._session, self._relation = session, relation
+    def __init__(
+        self,
+        session: Session,
+        relation: Relation | Callable[[], Relation],
+        picked: Picked | None = None,
+        as_it_was: "Callable[[], Result] | None" = None,
+    ) -> None:
+        """`picked` is a quicker way to the whole table. `as_it_was` asks again, of the same version."""
+        self._session, self._bind, self._picked, self._as_it_was = session, relation, picked, as_it_was
+
+    @cached_property
+    def _relation(self) -> Relation:
+        return self._bind if isinstance(self._bind, Relation) else self._bind()
+
+    def _getting(self, get: "Callable[[Result], T]") -> T:
+        try:
+            with self._session.explained():
+                return get(self)
+        except GoneError:  # its files have been retired since
+            if self._as_it_was is None:
+                raise
+            return self._as_it_was()._getting(get)
 
     @property
     def columns(self) -> list[str]:
-        return self._relation.columns
+        return (
+            list(self._picked.columns) if self._picked else self._getting(lambda own: own._relation.columns)
+        )
 
     def to_reader(self) -> pa.RecordBatchReader:
         """Stream the rows."""
-        with self._session.explained():
-            reader = self._relation.to_arrow_reader(BATCH_ROWS)
-        return pa.RecordBatchReader.from_batches(reader.schema, self._session.explaining(reader))
+        session, reader = self._getting(lambda own: (own._session, own._relation.to_arrow_reader(BATCH_ROWS)))
+        return pa.RecordBatchReader.from_batches(reader.schema, session.explaining(reader))
 
     def to_arrow(self) -> pa.Table:
         """HUGEINT columns, such as order ids, become exact decimals."""
-        with self._session.explained():
-            return self._relation.to_arrow_table()
+        return self._getting(
+            lambda own: own._picked.read() if own._picked else own._relation.to_arrow_table()
+        )
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Integer columns with nulls take pandas' nullable types, since floats would change large ids."""
         import pandas
 
         table = self.to_arrow()
-        frame = table.to_pandas()
+        frame = table.to_pandas(use_threads=table.num_rows > BATCH_ROWS)
         for place, column in enumerate(table.columns):
             if pa.types.is_integer(column.type) and column.null_count:
                 nullable = pandas.api.types.pandas_dtype(str(column.type).title().replace("Uint", "UInt"))
@@ -78,12 +106,20 @@ class Result:
         kind: Any = format or (str(out).lower().rpartition(".")[2] if is_path else "csv")
         if kind not in ("csv", "json", "parquet"):
             raise UsageError("a result is written as csv, json or parquet: name one, or use its extension")
-        session, relation = self._session, self._relation
-        if isinstance(out, str | os.PathLike):
-            protect(session.site, place := Location.of(out, storage_options))
+        if not isinstance(out, str | os.PathLike):
+            self._render(out, kind, spreadsheet_safe)
+            return
+        protect(self._session.site, place := Location.of(out, storage_options))
+
+        def to_the_place(own: Result) -> None:
             with published(place, force=force) as path, path.open("wb") as file:
-                self.write(file, kind, spreadsheet_safe=spreadsheet_safe)
-        elif kind == "csv":
+                own._render(file, kind, spreadsheet_safe)
+
+        self._getting(to_the_place)
+
+    def _render(self, out: BinaryIO, kind: str, spreadsheet_safe: bool) -> None:
+        session, relation = self._session, self._relation
+        if kind == "csv":
             rendering.write_csv(session, relation, out, out.isatty(), spreadsheet_safe)
         elif kind == "json":
             rendering.write_json(session, relation, out, out.isatty())
@@ -102,5 +138,4 @@ class Result:
         return self.to_reader().__arrow_c_stream__(requested_schema)
 
     def __repr__(self) -> str:
-        with self._session.explained():
-            return repr(self._relation)
+        return self._getting(lambda own: repr(own._relation))

@@ -10,6 +10,7 @@ from ingest.common.storage import Location
 from ingest.common.tables import UTC_NS, StoredTable
 from ingest.lake import paths
 from ingest.lake.series import HIDDEN
+from ingest.query import remote
 from ingest.query.definitions import identifier, literal
 
 _TYPES = {
@@ -40,6 +41,8 @@ _EXACT_IN_A_DOUBLE_NS = 2**32 * 10**9  # until 2106, seconds as a double keep th
 def sql_type(kind: pa.DataType) -> str:
     if pa.types.is_timestamp(kind) and kind.tz is None:
         return "TIMESTAMP"
+    if kind == UTC_NS:
+        return "TIMESTAMPTZ_NS"
     return _TYPES[re.split(r"\W", str(kind))[0]]
 
 
@@ -114,15 +117,28 @@ def _from_folders(table: StoredTable, unspelled: list[str | None]) -> dict[str, 
     return columns
 
 
-def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope, headers: Headers) -> str:
+def scan_files(
+    root: Location | None, table: StoredTable, files: pa.Table, scope: Scope, headers: Headers
+) -> str:
+    """With no root, the files are those of query/remote.py."""
     if HIDDEN in files.column_names:
         return _scan_around_hidden_rows(root, table, files, scope, headers)
     if not files.num_rows:
         nulls = ", ".join(f"NULL::{sql_type(f.type)} AS {identifier(f.name)}" for f in table.schema)
-        return _select(table, f"(SELECT {nulls} WHERE false)", {"source_id": "NULL::VARCHAR"}, scope, {})
-    base = root.path if root.is_local else root.fs.unstrip_protocol(root.path)
-    base = re.sub(r"[*?\[]", r"[\g<0>]", base.rstrip("/"))
-    listed = ",\n".join(literal(f"{base}/{path}") for path in files["path"].to_pylist())
+        return _select(
+            table,
+            f"(SELECT {nulls} WHERE false)",
+            {"source_id": "NULL::VARCHAR", "ts": "NULL::TIMESTAMPTZ"},
+            scope,
+            {},
+        )
+    if root is None:
+        base, urls = "", list(map(remote.url, files["path"].to_pylist(), files["bytes"].to_pylist()))
+    else:
+        base = root.path if root.is_local else root.fs.unstrip_protocol(root.path)
+        base = re.sub(r"[*?\[]", r"[\g<0>]", base.rstrip("/"))
+        urls = [f"{base}/{path}" for path in files["path"].to_pylist()]
+    listed = ",\n".join(map(literal, urls))
     names = files["instrument"].unique().to_pylist()
     unspelled = [name for name in names if name is None or "~" in paths.partition_value(name)]
     # DuckDB's own reading of the folders is faster, but would also believe a `key=value` above the lake.
@@ -141,7 +157,7 @@ def scan_files(root: Location, table: StoredTable, files: pa.Table, scope: Scope
 
 
 def _scan_around_hidden_rows(
-    root: Location, table: StoredTable, files: pa.Table, scope: Scope, headers: Headers
+    root: Location | None, table: StoredTable, files: pa.Table, scope: Scope, headers: Headers
 ) -> str:
     cuts = files[HIDDEN].to_pylist()
     whole, cut = (

@@ -1,12 +1,11 @@
 """One DuckDB connection over one snapshot of a lake."""
 
-import os
+import json
 import re
-import secrets
-import tempfile
 import weakref
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -15,17 +14,25 @@ import pyarrow as pa
 
 from ingest.common.errors import QueryError, TicklakeError, did_you_mean
 from ingest.common.scope import EVERYTHING, Scope
-from ingest.common.threads import cores
-from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import gone
+from ingest.lake.series import HIDDEN
 from ingest.lake.site import Site
+from ingest.query import pruning, syntax
+from ingest.query.definitions import definitions, identifier
+from ingest.query.direct import Direct, Origins, origins
+from ingest.query.engine import Connection, Engine, close_with, connect
 from ingest.query.needs import MISSING, Needs
 from ingest.query.remarks import remarks
 from ingest.query.views import Views
 
 Relation = duckdb.DuckDBPyRelation
 BATCH_ROWS = 1 << 15
+MOST_TREES = 256
 _OPEN: "weakref.WeakSet[Session]" = weakref.WeakSet()
+# What follows from the SQL alone, and so is the same for every lake.
+_TREES: dict[str, str] = {}
+_SCHEMAS: dict[str, pa.Schema] = {}
+_ORIGINS: dict[tuple[str, str], Origins] = {}
 
 
 def interrupt_all() -> None:
@@ -36,38 +43,83 @@ def interrupt_all() -> None:
 
 
 class Session:
-    def __init__(self, site: Site, *, frugal: bool = False, verify: bool = False) -> None:
-        """A frugal session sorts on disk beyond a small memory limit.
+    def __init__(
+        self, site: Site, *, frugal: bool = False, verify: bool = False, is_shared: bool = False
+    ) -> None:
+        """`verify` checks each file that it lists.
 
-        `verify` checks each file that it lists.
+        It connects only when it must, and until then can be told how.
         """
         self.site, self.root = site, site.root
-        self.views = Views(self._open_catalog, site.tables, self.lend, verify)
+        self.is_frugal = frugal
+        """Whether it sorts on disk beyond a small memory limit."""
+        self.is_shared = is_shared
+        """Whether it may use the lake's engine, since it will define only views and macros."""
+        this = weakref.proxy(self)  # so that no cycle keeps its connection open
+        self.views = Views(site.to_read, site.tables, lambda data: this.lend(data), verify, in_process=True)
         self._asked: dict[str, Scope] = {}
         self._remarks: list[str] = []
         self._loans = count()
-        config: dict[str, Any] = {
-            "autoinstall_known_extensions": False,
-            "autoload_known_extensions": False,
-            "python_enable_replacements": False,
-            "temp_directory": os.path.join(tempfile.gettempdir(), f"ticklake-{secrets.token_hex(8)}"),
-        }
-        if frugal:
-            config |= {
-                "threads": min(cores(), 2),
-                "memory_limit": "200MB",
-                "enable_external_file_cache": False,
-            }
-        self.connection = duckdb.connect(config=config)
-        _OPEN.add(self)
-        weakref.finalize(self, self.connection.close)  # which removes its temporary files
-        self.connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
 
-    def _open_catalog(self) -> Catalog:
-        catalog = self.site.to_read()
-        if not self.root.is_local:
-            self.connection.register_filesystem(self.root.fs)
-        return catalog
+    @cached_property
+    def _engine(self) -> Engine:
+        return self.site.keeper.kept(Engine, lambda: Engine(self.root))
+
+    @property
+    def _is_on_the_engine(self) -> bool:
+        return self.is_shared and not self.is_frugal
+
+    @cached_property
+    def connection(self) -> Connection:
+        connection = (
+            self._engine.cursor() if self._is_on_the_engine else connect(self.root, frugal=self.is_frugal)
+        )
+        _OPEN.add(self)
+        close_with(self, connection)
+        return connection
+
+    def parse(self, query: str, parameters: Any) -> pruning.Parsed | None:
+        """None unless it is one SELECT, which says all that it reads."""
+        with suppress(*syntax.UNEXPECTED):
+            if (text := _TREES.get(query)) is None:
+                if len(_TREES) >= MOST_TREES:
+                    _TREES.clear()
+                text = _TREES[query] = syntax.serialised(self._aside(), query)
+            if len(trees := json.loads(text).get("statements", [])) == 1:
+                return pruning.understood(trees[0], self.views.public, parameters)
+        return None
+
+    def _aside(self) -> Connection:
+        """For a question that does not settle how the session connects."""
+        return self._engine.cursor() if self.is_shared else self.connection
+
+    def schema(self, view: str, columns: Sequence[str] | None = None) -> pa.Schema:
+        """Of a market view or a stored table, or of some of its columns."""
+        if view not in _SCHEMAS or not set(columns or ()) <= set(_SCHEMAS[view].names):
+            empty = Session(self.site, is_shared=True)
+            empty.define_helpers(view)
+            whole = empty.select(
+                self.views.select_from(view, self.views.catalog.snapshot.files[:0], EVERYTHING)
+            )
+            _SCHEMAS[view] = whole.to_arrow_table().schema
+            with self.explained():
+                return (
+                    whole.project(", ".join(map(identifier, columns or whole.columns)))
+                    .to_arrow_table()
+                    .schema
+                )
+        return pa.schema(map(_SCHEMAS[view].field, columns)) if columns else _SCHEMAS[view]
+
+    def direct(self, view: str, files: pa.Table, columns: Sequence[str], scope: Scope) -> Direct | None:
+        """What reads these columns of some files without DuckDB, if the view only passes them on."""
+        tables, found = self.views.tables, {}
+        for table in set(files["table"].to_pylist()):
+            if (view, table) not in _ORIGINS:
+                _ORIGINS[view, table] = origins(self._aside(), view, tables[table], self.schema(view))
+            found[table] = _ORIGINS[view, table]
+        if HIDDEN in files.column_names or not all(own.keys() >= set(columns) for own in found.values()):
+            return None
+        return Direct(self.root, tables, found, self.schema(view, columns), scope)
 
     def lend(self, data: Any) -> str:
         """Make Arrow data or a data frame readable, and return the SELECT that reads it."""
@@ -80,21 +132,39 @@ class Session:
             for statement in statements:
                 self.connection.execute(statement)
 
+    def _define(self, name: str, statement: str) -> None:
+        if not self._is_on_the_engine:
+            self.connection.execute(statement)
+        elif name in definitions().macros:
+            self._engine.define_macro(self.connection, name, statement)
+        else:
+            self.connection.execute(statement.replace("REPLACE VIEW", "REPLACE TEMP VIEW", 1))
+
+    def _define_all(self, statements: Mapping[str, str]) -> None:
+        with self.explained():
+            for name, statement in statements.items():
+                self._define(name, statement)
+
     def define(self, needs: Mapping[str, Scope]) -> None:
         self._asked |= dict.fromkeys(needs, EVERYTHING)
-        self.run(self.views.statements(needs).values())
+        self._define_all(self.views.statements(needs))
 
-    def note_reading(self, view: str, scope: Scope) -> None:
-        """For the remarks, where a view's SELECT is used and the view itself is not set up."""
-        self._asked[view] = EVERYTHING
+    def define_helpers(self, view: str) -> None:
+        """The macros that a view's SELECT relies on."""
+        self._define_all(self.views.helpers(view))
+
+    def note_reading(self, view: str, scope: Scope, asked: Scope = EVERYTHING) -> pa.Table:
+        """A view's files, for a reading that does not set the view up. They count for the remarks."""
+        self._asked[view], files = asked, self.views.files(view, scope)
         if view not in self.views.tables:
-            self.views.read[view] = self.views.files(view, scope)
+            self.views.read[view] = files
+        return files
 
     def sql(self, query: str, scope: Scope = EVERYTHING, parameters: Any = None) -> Relation | None:
-        """Set up the views that a query names, narrowed to the scope, and start it."""
-        needs = Needs(self.connection, self.views, scope)
+        """Set up the views that a query reads, narrowed to the scope, and start it."""
+        needs = Needs(self.connection, self.views, scope, self._define)
         with self.explained():
-            relation = needs.run(query, parameters)
+            relation = needs.run(query, parameters, self.parse(query, parameters))
         self._asked |= needs.asked
         self._remarks += needs.remarks
         return relation
@@ -110,6 +180,12 @@ class Session:
     def batches(self, relation: Relation) -> Iterator[pa.RecordBatch]:
         with self.explained():
             return self.explaining(relation.to_arrow_reader(BATCH_ROWS))
+
+    def passed_on(self, select: str, rows: int) -> Iterator[pa.RecordBatch]:
+        """In the order of its files. With room to work ahead, DuckDB reads them on all its threads."""
+        with self.explained():
+            self.connection.execute("SET streaming_buffer_size = '32MB'")
+            return self.explaining(self.connection.sql(select).to_arrow_reader(rows))
 
     def explaining(self, reader: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
         with self.explained():

@@ -15,8 +15,27 @@ UNEXPECTED = (duckdb.Error, KeyError, TypeError, RecursionError)
 
 def parse(connection: duckdb.DuckDBPyConnection, query: str) -> list[Node]:
     """Its statements, or none unless they are all SELECTs."""
-    ((text,),) = connection.execute(f"SELECT json_serialize_sql({literal(query)})").fetchall()
-    return json.loads(text).get("statements", [])
+    return json.loads(serialised(connection, query)).get("statements", [])
+
+
+def serialised(connection: duckdb.DuckDBPyConnection, query: str) -> str:
+    return connection.execute(f"SELECT json_serialize_sql({literal(query)})").fetchall()[0][0]
+
+
+def is_plain(node: Node) -> bool:
+    """Whether it is a SELECT of one table, with no clause but WHERE."""
+    table = node.get("from_table", {})
+    return (
+        node["type"] == "SELECT_NODE"
+        and table["type"] == "BASE_TABLE"
+        and not any(table.get(key) for key in ("sample", "column_name_alias", "at_clause", "catalog_name"))
+        and not any(
+            node.get(key)
+            for key in ("modifiers", "group_expressions", "group_sets", "having", "qualify", "sample")
+        )
+        and not node["cte_map"].get("map")
+        and node["aggregate_handling"] == "STANDARD_HANDLING"
+    )
 
 
 def spell(connection: duckdb.DuckDBPyConnection, statement: Node) -> str:

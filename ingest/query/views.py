@@ -3,14 +3,16 @@
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property
 
 import pyarrow as pa
 
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
+from ingest.common.storage import Location
 from ingest.common.tables import BOOK, StoredTable
 from ingest.lake.catalog import Catalog
-from ingest.lake.datafile import verify
+from ingest.lake.datafile import located
 from ingest.lake.replays import replays
 from ingest.lake.series import Series
 from ingest.lake.snapshot import rows_with, within
@@ -76,16 +78,20 @@ class Views:
         tables: Mapping[str, StoredTable],
         lend: Callable[[pa.Table], str] = as_values,
         verify: bool = False,
+        in_process: bool = False,
     ) -> None:
         """`lend` gives a SELECT for a table in memory.
 
         With `verify`, no file is listed until it is checked.
         """
-        self._verified: set[str] | None = set() if verify else None
+        self._verified: dict[str, str] | None = {} if verify else None
+        self._in_process = in_process
         self._open_catalog, self.tables, self._lend = open_catalog, tables, lend
         self._last_fed: tuple[str, Scope, pa.Table] = "", Scope(), None
         self.read: dict[str, pa.Table] = {}
         """The files behind each market view that has been set up."""
+        self.copies: tuple[Location, set[str]] | None = None
+        """A local folder that has these files of a remote lake."""
         self.public = [*market_views(), *CATALOG_VIEWS, *TABLE_MACROS, *tables]
 
     @cached_property
@@ -128,7 +134,9 @@ class Views:
         macro = definitions().macros.get(name)
         return "VIEW" if macro is None else "MACRO TABLE" if " AS TABLE" in macro else "MACRO"
 
-    def _uses(self, name: str) -> Iterable[str]:
+    @staticmethod
+    @cache
+    def _uses(name: str) -> Iterable[str]:
         known = definitions()
         if name in known.macros:
             names = {*known.macros, *known.market, *_OF_THE_CATALOG[len(CATALOG_VIEWS) :]}
@@ -143,23 +151,31 @@ class Views:
             return macro(name)
         return f"CREATE OR REPLACE VIEW {name} AS\n{self.select(name, scope)}"
 
-    def helpers(self, name: str) -> list[str]:
+    def helpers(self, name: str) -> dict[str, str]:
         """The statements that `select(name)` relies on."""
-        return list(self.statements(dict.fromkeys(self._uses(name), Scope())).values())
+        return self.statements(dict.fromkeys(self._uses(name), Scope()))
 
     def files(self, name: str, scope: Scope) -> pa.Table:
         """The files behind a market view or a stored table."""
         if name in self.tables:
-            return rows_with(within(self.catalog.snapshot.files, scope), "table", [name])
+            return rows_with(within(self.catalog.snapshot.of(scope.instruments), scope), "table", [name])
         if self._last_fed[:2] != (name, scope):
-            self._last_fed = name, scope, self.series.feeding(name, scope)
+            self._last_fed = (
+                name,
+                scope,
+                replace(self.series, files=self.catalog.snapshot.of(scope.instruments)).feeding(name, scope),
+            )
         return self._last_fed[2]
 
-    def verify(self, files: pa.Table) -> None:
-        if self._verified is not None:
-            listed = zip(files["path"].to_pylist(), files["checksum"].to_pylist(), strict=True)
-            verify(self.catalog.root, new := [file for file in listed if file[0] not in self._verified])
-            self._verified.update(path for path, _ in new)
+    def _checked(self, files: pa.Table) -> pa.Table:
+        """With the paths that they have now, since one may have been retired while others were read."""
+        if self._verified is None or not files.num_rows:
+            return files
+        listed = list(zip(files["path"].to_pylist(), files["checksum"].to_pylist(), strict=True))
+        self._verified |= located(
+            self.catalog.root, [file for file in listed if file[0] not in self._verified]
+        )
+        return files.set_column(0, "path", pa.array([self._verified[path] for path, _ in listed]))
 
     def select(self, name: str, scope: Scope, native: bool = False) -> str:
         if name.startswith("_") and name != "_wanted":
@@ -170,7 +186,7 @@ class Views:
 
     def select_from(self, name: str, files: pa.Table, scope: Scope, native: bool = False) -> str:
         """Of some of the files behind a market view or a stored table."""
-        self.verify(files)
+        files = self._checked(files)
         if name in self.tables:
             return stored(name, self._scan(name, files, scope))
         scans = {
@@ -186,7 +202,12 @@ class Views:
                 self.catalog.snapshot.sources, "source_id", files["source_id"].unique().to_pylist()
             )
             headers = dict(zip(sources["source_id"].to_pylist(), sources["header"].to_pylist(), strict=True))
-        return scan_files(self.catalog.root, table, files, scope, headers)
+        root = self.catalog.root
+        if self.copies and self.copies[1].issuperset(files["path"].to_pylist()):
+            root = self.copies[0]
+        return scan_files(
+            root if root.is_local or not self._in_process else None, table, files, scope, headers
+        )
 
     def _catalog_view(self, name: str, scope: Scope) -> str:
         snapshot, select = self.catalog.snapshot, definitions().selects[name]
@@ -197,7 +218,7 @@ class Views:
         if name == "_wanted":
             return _with("catalog_wanted", _bounds(scope), select)
         if name != "sources":
-            return _with("catalog_files", self._lend(within(snapshot.files, scope)), select)
+            return _with("catalog_files", self._lend(within(snapshot.of(scope.instruments), scope)), select)
         sources = snapshot.sources
         if scope != Scope():
             sources = rows_with(sources, "source_id", within(snapshot.files, scope)["source_id"].to_pylist())

@@ -74,6 +74,7 @@ class _Feed:
         self.losses = Losses()
         self.notes: list[str] = []
         self._is_large = False
+        self._in_order: list[str] | None = None
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
             selects, self.lacking = select_from_query(session, request, target)
@@ -95,6 +96,7 @@ class _Feed:
     def _from_lake(self, chosen: LakeRows, target: Format) -> None:
         chosen.prepare()
         self._selects, self._nothing, self.notes = chosen.selects, chosen.nothing, chosen.notes
+        self._in_order = chosen.ordered_selects()
         files = pa.concat_tables(files.select(["rows"]) for files in chosen.files.values())
         entries = self._session.views.catalog.snapshot.entries("source_id", chosen.source_ids)
         self.zones = Zones(target, chosen.request.options.timezone, entries)
@@ -111,6 +113,9 @@ class _Feed:
         return " UNION ALL BY NAME ".join([*parts, "SELECT NULL::TIMESTAMPTZ AS native_arrival WHERE false"])
 
     def _ordered(self) -> Iterator[pa.RecordBatch]:
+        if self._in_order:
+            yield from sorting.as_stored(self._session, self._in_order)
+            return
         sort = sorting.in_stretches if self._is_large else sorting.at_once
         yield from sort(self._session, self._union, self._target.order)
 

@@ -12,6 +12,7 @@ from ingest.formats.base import Format
 from ingest.jobs.export.books import added_rows
 from ingest.jobs.export.request import Request
 from ingest.jobs.export.resampling import RESAMPLED, Resampling, instruments_of
+from ingest.jobs.export.sorting import in_known_order
 from ingest.jobs.holdings import holdings
 from ingest.lake.overlaps import ADVICE, overlaps_among
 from ingest.lake.snapshot import rows_with, within
@@ -88,7 +89,7 @@ class LakeRows:
     def prepare(self) -> None:
         """Set up what `selects` relies on."""
         for view, files in self.files.items():
-            self.session.run(self.session.views.helpers(view))
+            self.session.define_helpers(view)
             if view in ("depth", "orders") and (table := added_rows(self.session, view, files, self.scope)):
                 self._added[view] = table
         if self._resampling and (self.resampled or self._resampling.unfit.num_rows):
@@ -109,6 +110,16 @@ class LakeRows:
                 rows += f" UNION ALL BY NAME FROM {self._added[view]} WHERE {limits}"
             selects[view] = f"SELECT *{self._own_symbols()} FROM ({rows})"
         return selects
+
+    def ordered_selects(self) -> list[str] | None:
+        """SELECTs whose rows, as they come, are in the target's order; if the catalog knows that they are."""
+        if len(self.files) > 1 or self._added or self.request.prefixes:
+            return None
+        ((view, files),) = self.files.items()
+        return (groups := in_known_order(files, self.target.exports.order)) and [
+            f"SELECT '{view}' AS view, * FROM ({self.session.views.select_from(view, own, self.scope, True)})"
+            for own in groups
+        ]
 
     def _own_symbols(self) -> str:
         if not (prefixes := self.request.prefixes):

@@ -1,7 +1,8 @@
 """Put an export's rows in its target's order, a stretch at a time, so that memory stays flat."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -10,6 +11,8 @@ from ingest.common.errors import ExportError
 from ingest.common.scope import DAY_NS, EVERYTHING, Scope
 from ingest.formats.conversion import Order
 from ingest.query.definitions import literal
+from ingest.query.direct import File
+from ingest.query.ordering import PASSED_ROWS, Run, entries
 from ingest.query.session import Session
 
 STRETCH_ROWS = 1 << 17
@@ -34,6 +37,29 @@ class _Block(NamedTuple):
     last: Key
     rows: int
     scope: Scope
+
+
+def in_known_order(files: pa.Table, order: Order) -> list[pa.Table] | None:
+    """Groups of files of one table, if reading them in turn gives the order. Then nothing is sorted."""
+
+    def key(file: File, end: str) -> Key:
+        time = file[f"{end}_ns"]
+        if order == "series":
+            return file["instrument"], file["timeframe"], bases[file["place"]], time
+        return (time // DAY_NS, file["instrument"], time) if order == "day" else (time,)
+
+    listed, bases = entries(files), files["basis"].to_pylist()
+    if order == "arrival" or not all(file["in_order"] and file["instrument"] for file in listed):
+        return None
+    listed.sort(key=lambda file: key(file, "first"))
+    if any(key(one, "last") >= key(other, "first") for one, other in pairwise(listed)):
+        return None
+    return [Run(list(own), True).of(files) for _, own in groupby(listed, lambda file: file["table"])]
+
+
+def as_stored(session: Session, selects: Iterable[str]) -> Iterator[pa.RecordBatch]:
+    for select in selects:
+        yield from session.passed_on(f"SELECT * EXCLUDE (ts, format) FROM ({select})", PASSED_ROWS)
 
 
 def at_once(

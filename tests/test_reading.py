@@ -1,0 +1,211 @@
+"""The quick ways to read give what the plain one gives, and a Lake that is kept stays right."""
+
+import multiprocessing
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ingest import Lake, LakeError, ReadOptions
+from ingest.formats import TABLES
+from ingest.jobs.export import from_lake
+from ingest.jobs.samples import make_samples
+from ingest.query import ordering
+from ingest.query.definitions import market_views
+from tests.builders import bars, events, qrsdp, stchx
+from tests.helpers import DAY, MONDAY, flip, ingested, put, quietly, rows, value
+from tests.qsh_builders import all_streams
+
+pytestmark = pytest.mark.filterwarnings("ignore::ingest.TicklakeWarning")
+
+
+@pytest.fixture(scope="module")
+def mixed(tmp_path_factory):
+    """Every format, with sources that overlap, hide each other's rows, and run backwards."""
+    folder = tmp_path_factory.mktemp("mixed")
+    make_samples(folder / "in")
+    put(folder / "in/streams.qsh", all_streams())
+    put(folder / "in/a.stchx", stchx(bars(90, step=DAY), b"A", b"1d"))
+    put(folder / "in/b.stchx", stchx(bars(9, MONDAY + 40 * DAY, DAY, 7.0), b"A", b"1d"))
+    put(folder / "in/back.stchx", stchx(bars(5, MONDAY + 600) + bars(5), b"BACK"))
+    put(
+        folder / "in/c.csv",
+        "time,symbol,price,size\n1969-12-31 23:59:59.999999999,A,1,2\n2024-03-04 10:00:00,A,3,4\n",
+    )
+    lake = Lake(folder / "lake")
+    report = quietly(lake.ingest, [folder / "in", folder / "in/c.csv"])
+    assert report.ok, [source.error for source in report.sources]
+    newer = put(folder / "newer.stchx", stchx(bars(3, MONDAY + 5 * DAY, DAY, 99.0), b"A", b"1d"))
+    assert quietly(lake.ingest, newer, on_overlap="newest").ok
+    return lake
+
+
+def plainly(lake, query, **narrowing):
+    """Two statements get a database of their own, every file, and no short cut."""
+    return lake.sql(f"SELECT 1; SELECT * FROM ({query}) LIMIT 1e12", **narrowing).to_arrow()
+
+
+def listed(table):
+    return sorted(
+        map(
+            repr,
+            zip(
+                *(
+                    own.cast("string").to_pylist() if own.type != "binary" else own.to_pylist()
+                    for own in table.columns
+                ),
+                strict=True,
+            ),
+        )
+    )
+
+
+@pytest.mark.parametrize("view", [*market_views(), *TABLES])
+def test_every_column_of_every_view_is_the_same_by_each_way(mixed, view):
+    names = [name for name, *_ in rows(mixed, f"SELECT DISTINCT instrument FROM {view} ORDER BY 1 LIMIT 2")]
+    for narrowing in ({}, *({"instrument": name} for name in names if name)):
+        plain = plainly(mixed, f"FROM {view} ORDER BY unix_ns, source_id, seq", **narrowing)
+        read, picked = (
+            mixed.read(view, **narrowing).read_all(),
+            mixed.sql(f"FROM {view}", **narrowing).to_arrow(),
+        )
+        assert read.schema == picked.schema == plain.schema
+        keys = [(name, "ascending") for name in ("unix_ns", "source_id", "seq")]
+        assert read.equals(plain)
+        assert picked.sort_by(keys).equals(plain)
+
+
+@settings(max_examples=30)
+@given(data=st.data())
+def test_any_selection_is_the_same_by_each_way(mixed, data):
+    held = data.draw(st.sampled_from(mixed.ls().to_list()))
+    view, name = held["view"], held["instrument"]
+    known = mixed.sql(f"FROM {view}").columns
+    columns = data.draw(st.lists(st.sampled_from(known), min_size=1, max_size=5, unique=True))
+    day = data.draw(st.dates(held["first_date"], held["last_date"]))
+    narrowing = {
+        "instrument": data.draw(st.sampled_from([None, name and [name], name and [name, "A"]])),
+        "start": data.draw(st.sampled_from([None, day, f"{day} 10:00:00.001"])),
+        "end": data.draw(st.sampled_from([None, day, f"{day} 12:00"])),
+    }
+    where = data.draw(
+        st.sampled_from(
+            [
+                "",
+                f"WHERE date >= '{day}'",
+                f"WHERE date < '{day}' OR instrument = 'A'",
+                "WHERE instrument IN ('A', 'DEMO')",
+            ]
+        )
+    )
+    select = f"SELECT {', '.join(columns)} FROM {view}"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(ordering, "WINDOW_ROWS", data.draw(st.sampled_from([20_000, 1 << 18])))
+        read = mixed.read(view, columns=columns, **narrowing).read_all()
+    assert read.equals(plainly(mixed, f"{select} ORDER BY unix_ns, source_id, seq", **narrowing))
+    picked = mixed.sql(f"{select} {where}", **narrowing).to_arrow()
+    assert listed(picked) == listed(plainly(mixed, f"{select} {where}", **narrowing))
+
+
+@pytest.mark.parametrize("name", ["out.ute", "run", "bars"])
+def test_an_export_in_a_known_order_is_the_sorted_one(monkeypatch, name):
+    lake = Lake("lake")
+    for symbol in "BA":
+        for day in (5, 4):
+            lake.ingest(
+                put(f"{symbol}/2024-03-0{day}.qrsdp", qrsdp(events(30, day))), ReadOptions(instrument=symbol)
+            )
+        lake.ingest(put(f"{symbol}.stchx", stchx(bars(70, step=DAY), symbol.encode())))
+    how = {
+        "run": {"format": "qrsdp"},
+        "bars": {"format": "stchx"},
+        "out.ute": {"view": "trades", "instrument": "A"},
+    }[name]
+    found, known = [], from_lake.in_known_order
+    monkeypatch.setattr(from_lake, "in_known_order", lambda *given: found.append(known(*given)) or found[-1])
+    lake.export(f"passed/{name}", **how)
+    monkeypatch.setattr(from_lake, "in_known_order", lambda *given: None)
+    lake.export(f"sorted/{name}", **how)
+    passed, by_sorting = (
+        {path.relative_to(own): path.read_bytes() for path in Path(own).rglob("*") if path.is_file()}
+        for own in ("passed", "sorted")
+    )
+    assert found[0] and passed and passed == by_sorting
+
+
+def test_each_call_sees_the_lake_as_it_is_and_results_in_hand_do_not_change():
+    lake = ingested(put("a.stchx", stchx(bars(2))))
+    held = [lake.sql("SELECT close FROM bars"), lake.sql("SELECT close + 0 AS close FROM bars")]
+    reader = lake.read("bars")
+    Lake("lake").ingest(put("a.stchx", stchx(bars(5))))
+    assert value(lake, "SELECT count(*) FROM bars") == lake.read("bars").read_all().num_rows == 5
+    assert [len(result.to_list()) for result in held] == [2, 2]
+    assert reader.read_all().num_rows == 2
+    Lake("lake").remove("a.stchx")
+    assert rows(lake, "SELECT close FROM bars") == []
+
+
+def test_what_one_call_sets_or_creates_is_not_there_for_the_next():
+    lake = ingested(put("a.stchx", stchx(bars(2))))
+    lake.sql("SET GLOBAL TimeZone = 'Asia/Tokyo'; CREATE TABLE trades AS SELECT 1; SELECT 1").to_list()
+    assert rows(lake, "SELECT current_setting('TimeZone'), count(*) FROM trades") == [("UTC", 0)]
+
+
+def test_a_damaged_file_is_noticed_by_a_lake_that_has_read_it_before():
+    lake = ingested(put("a.stchx", stchx(bars(200))))
+    assert lake.read("bars").read_all().num_rows == len(rows(lake, "SELECT close FROM bars")) == 200
+    flip(next(Path("lake").rglob("*.parquet")), 100)
+    for reading in (lambda: lake.read("bars").read_all(), lambda: rows(lake, "SELECT close FROM bars")):
+        with pytest.raises((LakeError, OSError), match="checksum"):
+            reading()
+
+
+def counts(lake, number):
+    name = f"S{number % 4}"
+    total = lake.sql("SELECT count(*) AS n FROM ohlcv(?, '1m')", [name]).to_list()[0]["n"]
+    return total, lake.read("bars", instrument=name).read_all().num_rows
+
+
+@pytest.fixture
+def warm(lake):
+    lake.ingest([put(f"{n}.stchx", stchx(bars(n + 1), b"S%d" % n)) for n in range(4)])
+    assert counts(lake, 0) == (1, 1)
+    return lake
+
+
+def test_threads_share_a_lake(warm):
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(counts, [warm] * 24, range(24))) == [(n % 4 + 1,) * 2 for n in range(24)]
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_forked_process_and_a_pickle_share_a_lake(warm):
+    context = multiprocessing.get_context("fork")
+    answers = context.Queue()
+    child = context.Process(target=lambda: answers.put(counts(warm, 2)), daemon=True)
+    child.start()
+    assert answers.get(timeout=60) == (3, 3)
+    child.join()
+    assert counts(warm, 3) == counts(pickle.loads(pickle.dumps(warm)), 3) == (4, 4)
+
+
+def test_both_sides_of_an_asof_join_open_only_their_own_files():
+    for symbol in "AB":
+        for day in (4, 5):
+            lake = ingested(
+                put(f"{symbol}/2024-03-0{day}.qrsdp", qrsdp(events(30, day))), ReadOptions(instrument=symbol)
+            )
+    query = (
+        "SELECT t.seq, o.seq FROM trades t ASOF JOIN orders o ON t.instrument = o.instrument "
+        "AND t.date = o.date "
+        "AND t.unix_ns > o.unix_ns WHERE t.instrument = 'A' AND t.date = '2024-03-05' ORDER BY 1"
+    )
+    whole = [tuple(row.values()) for row in plainly(lake, query).to_pylist()]
+    for path in Path("lake").rglob("*.parquet"):
+        if "date=2024-03-05/instrument=A" not in path.as_posix():
+            path.unlink()
+    assert rows(lake, query) == whole != []
