@@ -13,6 +13,7 @@ from hypothesis import HealthCheck, settings
 from ingest import Lake
 from ingest.cli.main import run
 
+pytest_plugins = ["tests.servers"]
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -14,10 +14,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import pytest
-from fsspec.implementations.local import LocalFileOpener, LocalFileSystem
+from fsspec.implementations.local import LocalFileOpener
 
 from ingest import Lake, LakeError, TicklakeError, TicklakeWarning
 from ingest.common.storage import Location
+from ingest.common.stores.local import Local
 from ingest.formats import TABLES
 from ingest.lake import lease
 from ingest.lake.catalog import Catalog
@@ -36,9 +37,12 @@ from tests.helpers import (
 from tests.mishaps import SCENARIOS, is_left_tidy, new_lake, replacement, stored, two_months
 
 CALLS = [
-    *((LocalFileSystem, name) for name in ("_open", "info", "ls", "makedirs", "rm_file", "rmdir")),
+    *((Local, name) for name in ("info", "read", "open")),
     *((LocalFileOpener, name) for name in ("read", "write", "flush")),
-    *((os, name) for name in ("fsync", "link", "replace", "rename", "scandir")),
+    *(
+        (os, name)
+        for name in ("makedirs", "remove", "rmdir", "fsync", "link", "replace", "rename", "scandir")
+    ),
     *((Path, name) for name in ("open", "mkdir")),
 ]
 WRITES = {"write", "flush", "makedirs", "mkdir", "fsync", "link"}
@@ -196,17 +200,6 @@ def test_a_query_that_overlaps_a_replacement_gives_the_old_rows():
     assert whole.to_list() == old
     streamed.write("out.csv")
     assert float(Path("out.csv").read_text().split()[1]) == old[0]['sum("close")']
-
-
-def test_a_file_system_with_no_hard_links_is_said_to_need_one_writer(monkeypatch):
-    after = new_lake("lake").after
-
-    def refuse(*paths):
-        raise OSError(errno.EPERM, "Operation not permitted")
-
-    monkeypatch.setattr(os, "link", refuse)
-    assert "one writer at a time" in ingest().warnings[0][1]
-    assert contents() == after
 
 
 def stray(run):

@@ -2,23 +2,15 @@
 
 import io
 import itertools
-import os
 import random
-import secrets
 import shutil
-import socket
-import subprocess
-import sys
-import time
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-import boto3
 import fsspec
 import pyarrow.parquet as pq
 import pytest
-import s3fs
 
 from ingest import ExportError, Lake, StorageError, TicklakeError
 from ingest.common.storage import Location
@@ -26,54 +18,7 @@ from ingest.jobs.samples import make_samples
 from tests.builders import bars, stchx
 from tests.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
 from tests.mishaps import SCENARIOS
-
-KEY, SECRET = "dummy-key-id", "dummy-secret-value"
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-@pytest.fixture(scope="module")
-def endpoint():
-    port = free_port()
-    with pytest.MonkeyPatch.context() as patch:
-        for name in [
-            name for name in os.environ if name.startswith("AWS_") or name.lower().endswith("_proxy")
-        ]:
-            patch.delenv(name)
-        for name, setting in {
-            "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
-            "AWS_ACCESS_KEY_ID": KEY,
-            "AWS_SECRET_ACCESS_KEY": SECRET,
-            "AWS_DEFAULT_REGION": "us-east-1",
-            "AWS_EC2_METADATA_DISABLED": "true",
-            "AWS_CONFIG_FILE": os.devnull,
-            "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        }.items():
-            patch.setenv(name, setting)
-        command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-        server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        try:
-            while server.poll() is None and socket.socket().connect_ex(("127.0.0.1", port)):
-                time.sleep(0.05)
-            s3fs.S3FileSystem.clear_instance_cache()
-            yield os.environ["AWS_ENDPOINT_URL"]
-        finally:
-            server.kill()
-            server.wait()
-
-
-def make_bucket(name):
-    boto3.client("s3").create_bucket(Bucket=name)
-    return Location.of(f"s3://{name}")
-
-
-@pytest.fixture
-def bucket(endpoint):
-    return make_bucket(f"bucket-{secrets.token_hex(4)}")
+from tests.servers import KEY, SECRET, make_bucket
 
 
 def test_the_s3_example_gives_the_rows_of_a_local_run(endpoint, ticklake):

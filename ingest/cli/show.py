@@ -107,6 +107,10 @@ def until_the_pipe_closes() -> Iterator[None]:
     try:
         yield
         sys.stdout.flush()
-    except BrokenPipeError:
+    except OSError as error:
+        from ingest.common.stores.platform import is_a_closed_pipe  # which loads fsspec
+
+        if not is_a_closed_pipe(error):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit from None

@@ -7,9 +7,14 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import cast
 
 from ingest.common.errors import ExportError, StorageError
 from ingest.common.storage import Location
+from ingest.common.stores.local import Local
+from ingest.common.stores.platform import native, once_let_go, sync_path
+
+_LONGEST_INSIDE = 160
 
 
 def _taken(out: Location) -> ExportError:
@@ -33,9 +38,14 @@ def _check_free(out: Location, folder_files: re.Pattern[str] | None, force: bool
 @contextmanager
 def published(out: Location, *, force: bool, folder_files: re.Pattern[str] | None = None) -> Iterator[Path]:
     """Yield a local path to write a file at or, with `folder_files`, an empty folder to fill."""
+    if not out.store.takes_exports:
+        raise ExportError(
+            f"{out}: files cannot be written to a web server. Write them here, and upload them."
+        )
     _check_free(out, folder_files, force)
     missing = [above for above in Path(out.path).parents if not above.exists()] if out.is_local else []
-    draft = Path(out.draft().path if out.is_local else Location.of(tempfile.gettempdir()).draft().path)
+    beside = out if out.is_local else Location.of(tempfile.gettempdir()) / "export"
+    draft = Path(native(beside.draft().path, _LONGEST_INSIDE if folder_files else 0))
     try:
         draft.parent.mkdir(parents=True, exist_ok=True)
         if folder_files:
@@ -43,10 +53,13 @@ def published(out: Location, *, force: bool, folder_files: re.Pattern[str] | Non
         yield draft
         if not out.is_local:
             _check_free(out, folder_files, force)
-            (_upload_folder if folder_files else _upload_file)(draft, out, force)
+            if folder_files:
+                _upload_folder(draft, out)
+            else:
+                out.upload(draft, force=force)
         else:
             for path in [*draft.rglob("*"), draft]:
-                Location.of(path).sync()
+                sync_path(str(path))
             (_rename_folder if folder_files else _rename_file)(draft, out, force)
             out.parent.sync()
     except FileExistsError:
@@ -61,46 +74,38 @@ def published(out: Location, *, force: bool, folder_files: re.Pattern[str] | Non
 
 
 def _discard(path: Path) -> None:
-    shutil.rmtree(path, ignore_errors=True)
-    with suppress(OSError):
-        path.unlink()
+    for _ in range(2):  # a failure that passes should leave nothing beside the export
+        with suppress(OSError):
+            once_let_go(lambda: shutil.rmtree(path) if path.is_dir() else path.unlink())
+
+
+def _rename(path: str | Path, to: str | Path) -> None:
+    once_let_go(lambda: os.rename(native(str(path)), native(str(to))))
 
 
 def _rename_file(draft: Path, out: Location, force: bool) -> None:
-    if force or not out.link_from(Location.of(draft)):
+    if force or not cast(Local, out.store).link(str(draft), out.path):
         _check_free(out, None, force)
-        os.replace(draft, out.path)
+        once_let_go(lambda: os.replace(draft, native(out.path)))
 
 
 def _rename_folder(draft: Path, out: Location, force: bool) -> None:
-    if not os.path.exists(out.path):
-        os.rename(draft, out.path)
+    if out.info() is None:
+        _rename(draft, out.path)
         return
     if not force and out.sizes():
         raise _taken(out)
-    old = Path(out.draft().path)
-    os.rename(out.path, old)
+    old = Path(native(out.draft().path, _LONGEST_INSIDE))
+    _rename(out.path, old)
     try:
-        os.rename(draft, out.path)
+        _rename(draft, out.path)
     except BaseException:
-        os.rename(old, out.path)
+        _rename(old, out.path)
         raise
     _discard(old)
 
 
-def _put(file: Path, out: Location, force: bool) -> None:
-    with out.guard():
-        out.fs.put_file(str(file), out.path, mode="overwrite" if force else "create")
-
-
-def _upload_file(draft: Path, out: Location, force: bool) -> None:
-    if out.is_object_store:  # where an upload shows only once it is whole
-        _put(draft, out, force)
-    else:
-        _replace({out.name: draft}, out.parent, [out.name] if out.info() else [])
-
-
-def _upload_folder(draft: Path, out: Location, force: bool) -> None:
+def _upload_folder(draft: Path, out: Location) -> None:
     files = {path.relative_to(draft).as_posix(): path for path in draft.rglob("*") if path.is_file()}
     _replace(files, out, list(out.sizes()))
 
@@ -120,18 +125,21 @@ def _replace(files: dict[str, Path], folder: Location, old: list[str]) -> None:
     with folder.guard():
         try:
             for name in sorted(old, key=is_index, reverse=True):
-                folder.fs.cp_file((folder / name).path, (aside / name).path)
                 saved.append(name)
-                (folder / name).delete()
+                (folder / name).move_to(aside / name)
             for name in sorted(files, key=is_index):
                 tried.append(name)
-                _put(files[name], folder / name, force=True)
+                (folder / name).upload(files[name], force=True)
         except BaseException:
             for name in reversed(tried):
                 (folder / name).delete()
             for name in reversed(saved):
-                folder.fs.cp_file((aside / name).path, (folder / name).path)
-                (aside / name).delete()
+                with suppress(FileNotFoundError):  # its move had not begun
+                    (aside / name).move_to(folder / name)
             raise
-    for name in saved:
-        (aside / name).delete()
+        else:
+            for name in saved:
+                (aside / name).delete()
+        finally:
+            for inner in sorted({(aside / name).parent.path for name in saved} | {aside.path}, reverse=True):
+                Location(aside.fs, inner).remove_if_empty()

@@ -1,15 +1,12 @@
-"""A path on any fsspec file system, with the durable and atomic operations that the promises need."""
+"""A path on any file system, named without its credentials. What differs between them is in stores/."""
 
-import errno
 import os
 import posixpath
 import re
-import secrets
-import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, BinaryIO, TypeVar
+from typing import Any, BinaryIO
 from urllib.parse import quote, unquote, urlsplit
 
 import fsspec
@@ -17,8 +14,10 @@ import xxhash
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from ingest.common.errors import StorageError, UsageError
+from ingest.common.stores import kind_of, platform, store_of
+from ingest.common.stores.base import Info, Store, draft_beside
+from ingest.common.stores.objects import S3
 
-T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any]
 
@@ -26,10 +25,7 @@ _URL = re.compile(r"(?:[\w+.-]+::)*([A-Za-z][\w+.-]+)://")
 _USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
 _WEB_QUERY = re.compile(r"(https?://[^\s?]*)\?([^\s'\"]*)")
 _SECRET_OPTION = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
-_NO_HARD_LINKS = {errno.EPERM, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EXDEV}
 _USUAL_PORTS = {"ftp": 21, "sftp": 22, "ssh": 22, "smb": 445}
-# An object store buffers this much of each open file. S3 allows 10,000 parts, so files of 80 GB.
-_BLOCK_BYTES = 8 << 20
 
 
 def is_url(text: PathLike) -> bool:
@@ -40,17 +36,6 @@ def redact(text: str) -> str:
     """Take passwords out of the URLs in `text`. A web query may hold a signature, so it becomes a hash."""
     text = _USER_INFO.sub("", text)
     return _WEB_QUERY.sub(lambda url: f"{url[1]}#{xxhash.xxh3_64_hexdigest(url[2].encode())}", text)
-
-
-def _local_sizes(folder: str, above: str = "") -> Iterator[tuple[str, int]]:
-    """fsspec passes over a folder that it cannot list, whose files would then look missing."""
-    with suppress(FileNotFoundError), os.scandir(folder) as entries:
-        for entry in entries:
-            if entry.is_dir(follow_symlinks=False):
-                yield from _local_sizes(entry.path, f"{above}{entry.name}/")
-            else:
-                with suppress(FileNotFoundError):
-                    yield above + entry.name, entry.stat().st_size
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
@@ -65,7 +50,8 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
 class Location:
     """A path that is never taken for a glob.
 
-    Methods raise FileNotFoundError or FileExistsError for those two cases, and StorageError for all else.
+    Its methods are those of its Store. They raise FileNotFoundError or FileExistsError,
+    and StorageError for all else.
     """
 
     fs: fsspec.AbstractFileSystem
@@ -79,17 +65,14 @@ class Location:
             if scheme and not os.path.exists(text := LocalFileSystem._strip_protocol(text)):
                 text = unquote(text, errors="surrogateescape")
             return cls(LocalFileSystem(), make_path_posix(os.path.abspath(os.path.expanduser(text))))
-        options = dict(options or {})
-        if scheme[1] in ("s3", "s3a"):
-            if re.match(r"\w+://[^/]*[:@]", text):
-                raise UsageError("an S3 URL cannot hold credentials: use AWS_* variables or storage options")
-            # Other writers change the lake, so a remembered listing would be wrong.
-            options["use_listings_cache"] = False
+        kind = kind_of(scheme[1])
+        if kind is S3 and re.match(r"\w+://[^/]*[:@]", text):
+            raise UsageError("an S3 URL cannot hold credentials: use AWS_* variables or storage options")
         try:
-            fs, path = fsspec.core.url_to_fs(text, **options)
+            fs, path = fsspec.core.url_to_fs(text, **kind.options | dict(options or {}))
         except ImportError as error:
-            advice = "install ticklake's `s3` extra, or s3fs" if scheme[1] == "s3" else error
-            raise StorageError(f"{redact(text)}: {advice}") from error
+            advice = f"this needs ticklake's `{kind.extra}` extra: pip install 'ticklake[{kind.extra}]'"
+            raise StorageError(f"{redact(text)}: {advice if kind.extra else error}") from error
         except Exception as error:
             raise StorageError(redact(f"{text}: {error}")) from error
         return cls(fs, path.rstrip("/") or path)
@@ -98,7 +81,7 @@ class Location:
     def of_uri(cls, uri: str) -> "Location":
         """The reverse of `uri`, for a local file."""
         host, _, path = unquote(uri.removeprefix("file://"), errors="surrogateescape").partition("/")
-        has_drive = os.name == "nt" and path[1:2] == ":"
+        has_drive = platform.IS_WINDOWS and path[1:2] == ":"
         return cls(LocalFileSystem(), f"//{host}/{path}" if host else path if has_drive else f"/{path}")
 
     @staticmethod
@@ -123,13 +106,12 @@ class Location:
         return self.path if self.is_local else self.uri
 
     @property
-    def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
+    def store(self) -> Store:
+        return store_of(self.fs)
 
     @property
-    def is_object_store(self) -> bool:
-        """Where an object appears whole, and can be created only if absent."""
-        return bool({"s3", "gs", "abfs"} & set(self.fs.protocol))
+    def is_local(self) -> bool:
+        return self.store.is_local
 
     @property
     def name(self) -> str:
@@ -181,86 +163,54 @@ class Location:
         except Exception as error:
             raise StorageError(f"{self}: {self.cause(error)}") from error
 
-    def info(self) -> dict[str, Any] | None:
+    def info(self) -> Info | None:
         with suppress(FileNotFoundError), self.guard(), suppress(NotADirectoryError):
-            return self.fs.info(self.path)
+            return self.store.info(self.path)
         return None
 
-    def fresh_info(self) -> dict[str, Any] | None:
-        """With nothing remembered. For a local file, `touched` is when its inode last changed."""
-        if not self.is_local:
-            self.fs.invalidate_cache(self.parent.path)
-            return self.info()
-        with suppress(FileNotFoundError), self.guard():
-            found = os.stat(self.path)
-            return {
-                "size": found.st_size,
-                "mtime": found.st_mtime,
-                "touched": (found.st_ino, found.st_ctime_ns),
-            }
-        return None
+    def entries(self) -> list[Info]:
+        with self.guard():
+            return self.store.entries(self.path)
 
     def names(self) -> list[str]:
         """What is directly in this folder; nothing if there is no such folder."""
         with suppress(FileNotFoundError), self.guard():
-            paths = [path.rstrip("/") for path in self.fs.ls(self.path, detail=False)]
-            return [posixpath.basename(path) for path in paths if path != self.path]
+            return self.store.names(self.path)
         return []
 
     def sizes(self) -> dict[str, int]:
         """The size of every file below this folder, by relative path."""
+        with suppress(FileNotFoundError), self.guard():
+            return self.store.sizes(self.path)
+        return {}
+
+    def modified(self) -> float:
         with self.guard():
-            if self.is_local:
-                with suppress(NotADirectoryError):
-                    return dict(_local_sizes(self.path))
-                return {}
-            found = self.fs.find(self.path, detail=True)
-        return {path[len(self.path) :].lstrip("/"): info["size"] for path, info in found.items()}
+            return self.store.modified(self.path)
 
     def read(self) -> bytes:
         with self.guard():
-            if self.is_local:
-                with open(self.path, "rb", buffering=0) as file:
-                    return file.read()
-            return self.fs.cat_file(self.path)
+            return self.store.read(self.path)
 
     def read_range(self, start: int, end: int) -> bytes:
         with self.guard():
-            return self.fs.cat_file(self.path, start=start, end=end)
+            return self.store.read_range(self.path, start, end)
 
     def blocks(self) -> Iterator[bytes]:
-        """All of a file, in as few requests as its file system allows."""
         with self.guard():
-            if "s3" in self.fs.protocol:  # whose files would ask for their size, and then for each block
-                bucket, key, _ = self.fs.split_path(self.path)
-                body = self.fs.call_s3("get_object", Bucket=bucket, Key=key, **self.fs.req_kw)["Body"]
-                try:
-                    yield from iter(lambda: fsspec.asyn.sync(self.fs.loop, body.read, 1 << 20), b"")
-                finally:
-                    self.fs.loop.call_soon_threadsafe(body.close)
-            else:
-                with self.open() as stream:
-                    yield from iter(lambda: stream.read(1 << 20), b"")
+            yield from self.store.blocks(self.path)
 
     def open(self) -> BinaryIO:
         with self.guard():
-            if self.is_local:
-                return self.fs.open(self.path, "rb")
-            return self.fs.open(self.path, "rb", block_size=_BLOCK_BYTES)
+            return self.store.open(self.path)
 
     def create(self) -> BinaryIO:
-        """Open for writing, making the folders on the way. End with `finish`."""
-        if self.is_local:
-            return self._into_its_folder(lambda: self.fs.open(self.path, "wb"))
         with self.guard():
-            return self.fs.open(self.path, "wb", block_size=_BLOCK_BYTES)
+            return self.store.create(self.path)
 
     def finish(self, file: BinaryIO) -> None:
-        """Close a file from `create`, with its bytes on disk."""
-        with self.guard(), file:
-            if self.is_local:
-                file.flush()
-                os.fsync(file.fileno())
+        with self.guard():
+            self.store.finish(file)
 
     def write(self, data: bytes) -> None:
         with self.guard(), self.create() as file:
@@ -268,109 +218,38 @@ class Location:
             self.finish(file)
 
     def sync(self) -> None:
-        """Put a local file's bytes, or a local folder's entries, on disk."""
-        if not self.is_local or (os.name == "nt" and os.path.isdir(self.path)):
-            return
         with self.guard():
-            handle = os.open(self.path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
-            try:
-                os.fsync(handle)
-            except OSError as error:
-                if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network mounts cannot
-                    raise
-            finally:
-                os.close(handle)
+            self.store.sync(self.path)
 
     def delete(self) -> None:
         with suppress(FileNotFoundError), self.guard():
-            self.fs.rm_file(self.path)
+            self.store.delete(self.path)
+
+    def remove_if_empty(self) -> bool:
+        with suppress(Exception):
+            self.store.remove_folder(self.path)
+            return True
+        return False
 
     def overwrite(self, data: bytes) -> None:
-        """So that a reader sees the old bytes or the new."""
-        if not self.is_local:
-            with self.guard():
-                self.fs.pipe_file(self.path, data)
-            return
-        draft = self.draft()
-        try:
-            draft.write(data)
-            draft.move_to(self)
-        finally:
-            draft.delete()
-        self.parent.sync()
-
-    def _into_its_folder(self, make: Callable[[], T], source: "Location | None" = None) -> T:
-        """Another writer may remove an empty folder between our making it and our using it."""
-        for _ in range(8):
-            with suppress(FileNotFoundError, FileExistsError), self.guard():
-                self.fs.makedirs(self.parent.path, exist_ok=True)
-                return make()
-            if source and source.info() is None:
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), source.path)
-        raise StorageError(f"{self}: its folder cannot be made")
-
-    def copy_to(self, other: "Location") -> None:
-        """Within one file system, of a file that is never changed: a hard link will do."""
-
-        def link_or_copy() -> None:
-            if not other.link_from(self):
-                shutil.copyfile(self.path, other.path)
-                other.sync()
-
-        if self.is_local:
-            other._into_its_folder(link_or_copy, self)
-        else:
-            with self.guard():
-                self.fs.cp_file(self.path, other.path)
-
-    def move_to(self, other: "Location") -> None:
-        """Within one file system. If it is cut off, the file is at one of the two places, or at both."""
-        if self.is_local and other._into_its_folder(lambda: self._renamed(other), self):
-            return
-        if self.is_local:  # what a move that was cut off left there
-            other.delete()
-        self.copy_to(other)
-        other.parent.sync()
-        self.delete()
-
-    def _renamed(self, other: "Location") -> bool:
-        try:
-            os.replace(self.path, other.path)
-        except OSError as error:
-            if error.errno != errno.EXDEV:  # a table's folder may be a link to another disk
-                raise
-            return False
-        return True
-
-    def draft(self) -> "Location":
-        """A hidden, unused name beside this one."""
-        return self.parent / f".ticklake-{secrets.token_hex(8)}.tmp"
-
-    def link_from(self, draft: "Location") -> bool:
-        """Give a local draft this name too, only if it is free. False where there are no hard links."""
         with self.guard():
-            try:
-                os.link(draft.path, self.path)
-            except OSError as error:
-                if error.errno not in _NO_HARD_LINKS:
-                    raise
-                return False
-        return True
+            self.store.overwrite(self.path, data)
 
     def write_new(self, data: bytes) -> bool:
-        """Create the file, whole, or raise FileExistsError. False if that could not be done in one step."""
-        if not self.is_local:
-            with self.guard():
-                self.fs.pipe_file(self.path, data, mode="create")
-            return self.is_object_store
-        draft = self.draft()
-        try:
-            draft.write(data)
-            if not (atomic := self.link_from(draft)):
-                with self.guard(), self.fs.open(self.path, "xb") as file:
-                    file.write(data)
-                    self.finish(file)
-        finally:
-            draft.delete()
-        self.parent.sync()
-        return atomic
+        with self.guard():
+            return self.store.write_new(self.path, data)
+
+    def upload(self, local: PathLike, *, force: bool) -> None:
+        with self.guard():
+            self.store.upload(os.fspath(local), self.path, force)
+
+    def copy_to(self, other: "Location") -> None:
+        with self.guard():
+            self.store.copy(self.path, other.path)
+
+    def move_to(self, other: "Location") -> None:
+        with self.guard():
+            self.store.move(self.path, other.path)
+
+    def draft(self) -> "Location":
+        return Location(self.fs, draft_beside(self.path))

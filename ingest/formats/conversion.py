@@ -1,6 +1,5 @@
 """What a format is given when rows of the market views are to become a native file."""
 
-import os
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ import pyarrow as pa
 from ingest.common.arrays import Vector, is_valid, to_arrow, to_numpy
 from ingest.common.errors import ExportError, LossError, counted
 from ingest.common.scope import show_time
+from ingest.common.stores import platform
 
 Order = Literal["time", "series", "day", "arrival"]
 """By time; by bar series and then time; by UTC day, instrument and time; or as the records were received."""
@@ -244,7 +244,7 @@ def peek(batches: Iterator[Rows]) -> tuple[Rows, Iterator[Rows]]:
 
 def folder_name(text: str, taken: dict[str, str], instrument: str, posix_only: str = "") -> str:
     """A folder name for an instrument that is safe, and its own. `posix_only` is spared outside Windows."""
-    name = quote(text, safe=" !#$&'()+,;=@[]^" + ("" if os.name == "nt" else posix_only))
+    name = quote(text, safe=" !#$&'()+,;=@[]^" + ("" if platform.IS_WINDOWS else posix_only))
     if re.fullmatch(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?|\..*", name, re.IGNORECASE):
         name = f"%{ord(name[0]):02X}{name[1:]}"
     name = re.sub(r"[. ]$", lambda last: f"%{ord(last[0]):02X}", name)

@@ -1,6 +1,8 @@
 """Input files, on a file system or inside a .zip, and the folders around them."""
 
+import codecs
 import datetime as dt
+import io
 import os
 import posixpath
 import zipfile
@@ -9,18 +11,32 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, BinaryIO, cast
+from typing import IO, Any, BinaryIO, cast
 from urllib.parse import quote
 
 from ingest.common.errors import FormatError, StorageError
 from ingest.common.storage import Location
+from ingest.common.stores.download import Download
 
 # Market data packs 2 to 20 times. Deflate cannot pass 1,032, so a limit near that would stop nothing.
 MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 64 << 20
 EXPANDS_TOO_FAR = f"expands to more than {MAX_EXPANSION} times its size, which is the limit"
 MAX_SIDE_FILE_BYTES = 64 << 20  # masters and manifests, which are read whole
-_VERSION_FIELDS = ("ETag", "etag", "mtime", "LastModified", "updated", "last_modified", "created")
+_UTF8_NAME = 0x800
+_VERSION_FIELDS = (
+    "ETag",
+    "etag",
+    "mtime",
+    "LastModified",
+    "updated",
+    "last_modified",
+    "created",
+    "Last-Modified",
+    "modify",
+)
+# Windows names a zip's members in the DOS code page that goes with its own.
+_DOS_PAGES = {f"cp{1250 + n}": f"cp{dos}" for n, dos in enumerate((852, 866, 437, 737, 857, 862, 720, 775))}
 
 
 def expands_too_far(packed: int, unpacked: int) -> bool:
@@ -51,15 +67,24 @@ class InputFile:
     @property
     def old_uri(self) -> str:
         """As lake format version 1 spelled it."""
-        return self.tree.location.as_first_spelled(self.uri)
+        path = self.tree.with_no_codepage(self.path) if isinstance(self.tree, Archive) else self.path
+        return self.tree.location.as_first_spelled(self.uri if path == self.path else self.tree.uri(path))
 
     def afresh(self) -> "InputFile":
-        """As it is now. A member of an archive stays as it was listed, since its CRC is checked."""
-        if isinstance(self.tree, Archive):
+        """As it is now. A member of an archive stays as it was listed, since its CRC is checked.
+
+        So does a file that is downloaded in one piece.
+        """
+        if isinstance(self.tree, Archive) or not self.tree.location.store.reads_parts:
             return self
-        if (info := self.tree.at(self.path).fresh_info()) is None:
+        if (info := self.tree.at(self.path).info()) is None:
             raise StorageError(f"{self}: it is gone")
         return replace(self.tree.file(self.path, info), named=self.named, touched=info.get("touched"))
+
+    @property
+    def is_downloaded(self) -> bool:
+        """Whether opening it fetches all of it."""
+        return isinstance(self.tree, Disk) and not self.tree.location.store.reads_parts
 
     @property
     def name(self) -> str:
@@ -73,17 +98,16 @@ class InputFile:
     def open(self) -> Iterator[BinaryIO]:
         try:
             with self.tree.open(self.path) as stream:
+                if self.is_downloaded and (stream.seek(0, os.SEEK_END), stream.seek(0))[0] != self.size:
+                    raise OSError("it is not of the size that its server listed; try again")
                 yield stream
-        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise FormatError(f"{self}: the archive is damaged: {str(error) or 'it ends early'}") from error
         except OSError as error:
             raise StorageError(f"{self}: {self.tree.location.cause(error)}") from error
 
     def head(self, size: int) -> bytes:
         if self.size and isinstance(self.tree, Disk) and not self.tree.location.is_local:
-            place = self.tree.at(self.path)
-            with suppress(FileNotFoundError), place.guard():  # opening it would fetch a whole block
-                return place.fs.cat_file(self.path, start=0, end=min(size, self.size))
+            with suppress(FileNotFoundError):  # opening it would fetch a whole block
+                return self.tree.at(self.path).read_range(0, min(size, self.size))
         with self.open() as stream:
             return stream.read(size)
 
@@ -143,12 +167,8 @@ class Disk:
         """The files directly in a folder, by name."""
         if folder not in self._listed:
             files, subfolders = {}, []
-            with self.at(folder).guard():
-                entries = self.location.fs.ls(folder, detail=True)
-            for info in entries:
+            for info in self.at(folder).entries():
                 path = info["name"].rstrip("/")
-                if info.get("islink"):  # a broken link stays, to fail by name if it looks like data
-                    info = self.at(os.path.realpath(path)).info() or {"type": "file", "size": 0}
                 if info["type"] == "directory" and path != folder:
                     subfolders.append(path)
                 elif info["type"] == "file" and path != folder:
@@ -166,14 +186,33 @@ class Archive:
     """The members of a .zip, read in place. A member's name is only ever a label."""
 
     source: InputFile
+    codepage: str | None = None
     memo: dict[Any, Any] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Archive, (self.source,)
+        return Archive, (self.source, self.codepage)
 
     @property
     def location(self) -> Location:
         return self.source.tree.location
+
+    @property
+    def encoding(self) -> str:
+        """Of the names that are not marked as UTF-8."""
+        own = codecs.lookup(self.codepage or "cp437").name
+        return _DOS_PAGES.get(own, own)
+
+    @cached_property
+    def _download(self) -> Download:
+        return Download(self.location.store, self.source.path, self.source.size)
+
+    def stream(self) -> BinaryIO:
+        return self.source.tree.open(self.source.path) if self.location.is_local else self._download.open()
+
+    def with_no_codepage(self, path: str) -> str:
+        if path.isascii() or _open_zip(self)[1][path].flag_bits & _UTF8_NAME:
+            return path
+        return path.encode(self.encoding).decode("cp437")
 
     def show(self, path: str) -> str:
         return f"{self.source}!/{path}"
@@ -196,9 +235,9 @@ class Archive:
         if expands_too_far(member.compress_size, member.file_size):
             raise FormatError(f"{self.show(path)}: it {EXPANDS_TOO_FAR}")
         try:
-            return cast(BinaryIO, archive.open(member))
-        except (NotImplementedError, ValueError) as error:
-            raise zipfile.BadZipFile(error) from error
+            return cast(BinaryIO, _Member(archive.open(member), member.file_size, self.show(path)))
+        except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
+            raise _damaged(self.show(path), error) from error
 
     @cached_property
     def folders(self) -> dict[str, dict[str, InputFile]]:
@@ -215,6 +254,47 @@ class Archive:
         folder, name = posixpath.split(path)
         return _in_any_case(self.files(folder), name)
 
+    def find_in_any_encoding(self, path: str) -> InputFile | None:
+        """For a name that was read with a code page that is not known any more."""
+        spellings = (path.encode(own, "replace").decode("cp437") for own in (*_DOS_PAGES.values(), "utf-8"))
+        return next(filter(None, map(self.find, (path, *spellings))), None)
+
+
+def _damaged(name: str, error: Exception) -> FormatError:
+    return FormatError(f"{name}: the archive is damaged: {str(error) or 'it ends early'}")
+
+
+class _Member(io.BufferedIOBase):
+    """Python lets a member end before the size that the archive's directory gives it."""
+
+    def __init__(self, stream: IO[bytes], size: int, name: str) -> None:
+        self._stream, self._size, self._name = stream, size, name
+
+    def read(self, size: int | None = -1) -> bytes:
+        left = self._size - self._stream.tell()
+        try:
+            data = self._stream.read(wanted := left if size is None or size < 0 else min(size, left))
+            if len(data) < wanted:
+                raise EOFError
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise _damaged(self._name, error) from error
+        return data
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        wanted = min(max(offset + (0, self.tell(), self._size)[whence], 0), self._size)
+        if wanted < self.tell():
+            self._stream.seek(0)
+        while self.tell() < wanted:
+            self.read(min(wanted - self.tell(), 1 << 20))
+        return wanted
+
+    def tell(self) -> int:
+        return self._stream.tell()
+
+    def close(self) -> None:
+        self._stream.close()
+        super().close()
+
 
 def _in_any_case(files: dict[str, InputFile], name: str) -> InputFile | None:
     if name in files:
@@ -227,11 +307,12 @@ def _open_zip(archive: Archive) -> tuple[zipfile.ZipFile, dict[str, zipfile.ZipI
     """Thousands of members share one reading of the directory, and few archives are open at once."""
     source = archive.source
     try:
-        stream = source.tree.open(source.path)
-        opened = zipfile.ZipFile(stream)
+        opened = zipfile.ZipFile(archive.stream(), metadata_encoding=archive.encoding)
     except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
         raise FormatError(f"{source}: not a whole .zip archive: {error}") from error
-    except OSError as error:
+    except StorageError:
+        raise
+    except Exception as error:  # each backend has its own
         raise StorageError(f"{source}: {archive.location.cause(error)}") from error
     listed = [member for member in opened.infolist() if not member.filename.endswith(("/", "\\"))]
     members = {member.filename.replace("\\", "/"): member for member in listed}

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import pyarrow as pa
 
@@ -20,7 +20,7 @@ def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Iterator[Reading]:
     with ExitStack() as stack:
         if codec.extensions and not codec.unpacks and is_gzipped(stream):  # its reader jumps about
             inflater = Inflater(source, stream)
-            stream = stack.enter_context(tempfile.TemporaryFile(prefix="ticklake-"))
+            stream = cast(BinaryIO, stack.enter_context(tempfile.TemporaryFile(prefix="ticklake-")))
             stream.writelines(inflater)
             source = replace(source, file=replace(source.file, size=stream.tell()))
         reading = codec.read(source, stream, wanted)

@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ingest.common.errors import UsageError, did_you_mean
 from ingest.common.storage import Location, PathLike, is_url
+from ingest.common.stores import platform
 from ingest.common.text import read_text
 from ingest.formats.base import ReadOptions
 from ingest.jobs.discovery import Input
@@ -129,7 +130,7 @@ def _resolve(config: Location, path: str) -> str:
         raise UsageError(f"the path {path!r} has a control character; {_BACKSLASHES}")
     if is_url(path):
         return path
-    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+    if not platform.IS_WINDOWS and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
         raise UsageError(f"{path} is a Windows path, and this is not Windows")
     path = os.path.expanduser(path.replace("\\", "/"))
     return path if os.path.isabs(path) else str(config.parent / path)

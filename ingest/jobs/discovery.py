@@ -6,12 +6,14 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from itertools import accumulate
 
-from ingest.common.errors import TicklakeError
+from ingest.common.errors import StorageError, TicklakeError
 from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.common.stores.base import Info
 from ingest.formats import FORMATS
 from ingest.formats.base import Notice, ReadOptions, Source
 from ingest.formats.gzipped import plain_head
@@ -63,7 +65,7 @@ class Discovery:
     def __iter__(self) -> Found:
         shown = self.disk.show(self.root.path)
         try:
-            if (info := self.root.info()) is None:
+            if (info := _unless_a_pattern(self.root)) is None:
                 matches = list(self._glob()) if _PATTERN.search(self.root.path) else []
                 if not matches:
                     yield Notice("failure", shown, "no such file or folder")
@@ -85,7 +87,7 @@ class Discovery:
     def _glob(self) -> Iterator[InputFile | str]:
         """Matching files and folders. As much of the path as exists is taken as it is."""
         base, parts = self.root, list[str]()
-        while base.parent != base and base.info() is None:
+        while base.parent != base and _unless_a_pattern(base) is None:
             base, parts = base.parent, [base.name, *parts]
         return self._expand(base.path, parts, set())
 
@@ -159,7 +161,7 @@ class Discovery:
 
     def _archive(self, file: InputFile, relative: str, asked: bool) -> Found:
         try:
-            folders = Archive(file).folders
+            folders = Archive(file, self.item.options.codepage).folders
         except TicklakeError as error:
             yield Notice.of("failure", str(file), error)
             return
@@ -186,6 +188,8 @@ class Discovery:
             return claimed.name
         named = next((known for known in FORMATS.values() if name.endswith(known.extensions)), None)
         expected = named.name if named and not named.on_request else None
+        if file.is_downloaded and (named or _is_zip(file)):  # a look would be a second download
+            return named.name if named else "zip"
         try:
             head = file.head(HEAD_BYTES)
         except TicklakeError as error:
@@ -206,6 +210,13 @@ class Discovery:
             start = f"it starts with {repr(head[:16])[1:]}" if head else "it is empty"
             return Notice("failure", str(file), f"byte 0: {what}: {start}")
         return Notice("unrelated", str(file))
+
+
+def _unless_a_pattern(place: Location) -> Info | None:
+    """A server may refuse a name with `*`, in place of not finding it."""
+    with suppress(StorageError) if "*" in place.path else nullcontext():
+        return place.info()
+    return None
 
 
 def _is_zip(file: InputFile) -> bool:

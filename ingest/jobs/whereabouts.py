@@ -42,7 +42,7 @@ class Whereabouts:
                 return "gone" if _can_be_seen(location, place.mount) else "unknown"
             file: InputFile | None = Disk(location).file(location.path, info)
             if member and file:
-                file = self._archives.setdefault(outer, Archive(file)).find(unquote(member))
+                file = self._archives.setdefault(outer, Archive(file)).find_in_any_encoding(unquote(member))
             if file is None:
                 return "gone"
             return "same" if (place.stamp or "").startswith(identity.file_stamp(file)) else "changed"
@@ -63,9 +63,9 @@ def _can_be_seen(missing: Location, mount: str | None) -> bool:
     """Whether the disk or server that the file would be on is there."""
     if not missing.is_local:  # some take a failed request for a missing file
         above = missing.parent
-        while above.path.strip("/") and not above.names():
+        while above.path.strip("/") and above.parent != above and not above.names():
             above = above.parent
-        return bool(above.path.strip("/")) or (not missing.is_object_store and bool(above.names()))
+        return bool(above.path.strip("/")) or (not missing.store.is_object_store and bool(above.names()))
     path = Path(missing.path)
     nearest = next((own for own in path.parents if os.path.lexists(own)), None)
     return nearest is not None and nearest.exists() and (mount is None or os.path.ismount(mount))

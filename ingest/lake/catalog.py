@@ -123,6 +123,12 @@ class Catalog:
 
     def create(self, bar_period: paths.Grain | None, table_names: Iterable[str]) -> None:
         """Make the lake if there is none. Either way it must have the bar period, if one is given."""
+        if not self.root.store.holds_lakes:
+            raise LakeError(
+                f"{self.root}: a lake cannot be written over "
+                f"{self.root.uri.partition(':')[0].upper()}, which has "
+                "no safe way to commit. Use a disk, a mount or an object store."
+            )
         if not self.exists:
             self._refuse_data(table_names)
             with suppress(FileExistsError, FileNotFoundError):  # a rival made it, and perhaps swept our draft

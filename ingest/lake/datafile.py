@@ -1,11 +1,12 @@
 """One Parquet file of the lake: writing it, with its catalog entry, and reading it back."""
 
 import io
+import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -190,20 +191,27 @@ def checksum(place: Location, keep_at: Location | None = None) -> str:
 
 @contextmanager
 def verified(root: Location, path: str, expected: str, size: int) -> Iterator[pq.ParquetFile]:
-    """Even if it has been retired meanwhile. A small file is fetched only once."""
-    if size > (WHOLE_BYTES if root.is_local else 8 * WHOLE_BYTES):
+    """Even if it has been retired meanwhile. A small or remote file is fetched only once."""
+    if size > WHOLE_BYTES and root.is_local:
         with opened(root, located(root, [(path, expected)])[path]) as file:
             yield file
         return
+    with nullcontext() if size <= WHOLE_BYTES else tempfile.TemporaryFile(prefix="ticklake-") as copy:
+        yield pq.ParquetFile(_fetched(root, path, expected, copy), pre_buffer=False)
+
+
+def _fetched(root: Location, path: str, expected: str, copy: IO[bytes] | None) -> Any:
+    digest = xxhash.xxh3_64()
     for at in (path, paths.shelved(path, "retired")):
         with suppress(FileNotFoundError):
-            data = (root / at).read()
-            break
-    else:
-        raise gone(path)
-    if xxhash.xxh3_64_hexdigest(data) != expected:
-        raise DamagedFileError(root / at, "it fails its checksum")
-    yield pq.ParquetFile(pa.BufferReader(data), pre_buffer=False)
+            for data in (root / at).blocks() if copy else [(root / at).read()]:
+                digest.update(data)
+                if copy:
+                    copy.write(data)
+            if digest.hexdigest() != expected:
+                raise DamagedFileError(root / at, "it fails its checksum")
+            return copy or pa.BufferReader(data)
+    raise gone(path)
 
 
 def faults(root: Location, files: Sequence[tuple[str, str]]) -> dict[str, str]:

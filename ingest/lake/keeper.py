@@ -37,4 +37,4 @@ def _marks(catalog: Catalog) -> list[object]:
     """They change with a new commit, and when the catalog is lost, damaged at its end, or swapped."""
     names = [paths.commit(catalog.number + 1), paths.commit(catalog.number)]
     names += [paths.SETTINGS, paths.HEAD, paths.LOG] if catalog.root.is_local else []
-    return [(catalog.root / name).fresh_info() for name in names]
+    return [(catalog.root / name).info() for name in names]

@@ -18,6 +18,7 @@ import xxhash
 
 from ingest.common.errors import StorageError
 from ingest.common.storage import Location
+from ingest.common.stores.platform import native
 from ingest.lake import paths
 
 RENEW_SECONDS = 60
@@ -31,7 +32,7 @@ def _host() -> str:
 
 def _lock_path(root: Location, run: str) -> Path:
     folder = (root / paths.WRITERS).path if root.is_local else tempfile.gettempdir()
-    return Path(folder, f"ticklake-{run}.lock")
+    return Path(native(f"{folder}/ticklake-{run}.lock"))
 
 
 class Lease:
@@ -89,9 +90,7 @@ def _is_alive(root: Location, marker: re.Match[str]) -> bool:
                 return True
             lock.touch()
             return False
-    place = root / f"{paths.WRITERS}/{marker[0]}"
-    with place.guard():
-        return time.time() - root.fs.modified(place.path).timestamp() < EXPIRE_SECONDS
+    return time.time() - (root / f"{paths.WRITERS}/{marker[0]}").modified() < EXPIRE_SECONDS
 
 
 def forget(root: Location, marker: str) -> None:

@@ -2,27 +2,31 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import ExitStack, nullcontext
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from ingest.common.arrays import reordered, to_numpy
 from ingest.common.storage import Location
 from ingest.common.tables import Chunk
-from ingest.lake.datafile import checksums, opened, verify
+from ingest.lake.datafile import checksums, opened, verified, verify
 from ingest.lake.entries import FileEntry
 
 WINDOW = 1 << 17  # values of seq in one chunk
 
 
 class _Cursor:
-    """Holds one row group at a time, and no open file."""
+    """Holds one row group at a time, and no open file but the download of a remote one."""
 
     def __init__(self, root: Location, entry: FileEntry) -> None:
         self.root, self.entry = root, entry
         self.next_seq: int | None = entry.first_seq
         self._rows: pa.RecordBatch | None = None
         self._group = 0
+        self._held = ExitStack()
+        self._file: pq.ParquetFile | None = None
 
     def before(self, end: int) -> Iterator[pa.RecordBatch]:
         while self.next_seq is not None and self.next_seq < end:
@@ -37,9 +41,14 @@ class _Cursor:
                 yield rows.slice(0, count)
 
     def _read_group(self) -> pa.RecordBatch:
-        if not self._group:
-            verify(self.root, checksums([self.entry]))
-        with opened(self.root, self.entry.path) as file:
+        entry = self.entry
+        if not self._group and self.root.is_local:
+            verify(self.root, checksums([entry]))
+        elif not self._group:
+            self._file = self._held.enter_context(
+                verified(self.root, entry.path, entry.checksum, entry.bytes)
+            )
+        with nullcontext(self._file) if self._file else opened(self.root, entry.path) as file:
             rows = file.read_row_group(self._group)
         self._group += 1
         return rows.combine_chunks().to_batches()[0]

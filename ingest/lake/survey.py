@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import cast, get_args
 
+from ingest.common.errors import StorageError
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog
 from ingest.lake.lease import EXPIRE_SECONDS, writers
@@ -76,8 +77,8 @@ def shelf_of(forgotten: str) -> Shelf:
 
 
 def _is_old(catalog: Catalog, path: str) -> bool:
-    with suppress(OSError):
-        return time.time() - catalog.root.fs.modified((catalog.root / path).path).timestamp() > EXPIRE_SECONDS
+    with suppress(OSError, StorageError):
+        return time.time() - (catalog.root / path).modified() > EXPIRE_SECONDS
     return False
 
 

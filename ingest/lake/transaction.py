@@ -176,10 +176,8 @@ class Transaction:
             list((map if self.root.is_local else pool.map)(attempt, files))
 
     def _prune(self, path: str) -> None:
-        if self.root.is_local and not path.startswith(paths.CATALOG):
-            with suppress(OSError):  # as soon as one is not empty
-                for folder in _folders(path)[:-1]:
-                    self.root.fs.rmdir((self.root / folder).path)
+        if not path.startswith(paths.CATALOG):
+            all((self.root / folder).remove_if_empty() for folder in _folders(path)[:-1])
 
 
 def _folders(path: str) -> list[str]:

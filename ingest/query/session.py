@@ -12,7 +12,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from ingest.common.errors import QueryError, TicklakeError, did_you_mean
+from ingest.common.errors import QueryError, StorageError, TicklakeError, did_you_mean
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.lake.datafile import gone
 from ingest.lake.series import HIDDEN
@@ -213,6 +213,8 @@ class Session:
             r"No files found|No such file|FileNotFound|cannot find|does not exist", message
         ):
             return gone(f"the data file {file[0]}")
+        if refused := re.search(r"StorageError: (.*)", message):  # DuckDB adds Python's traceback to it
+            return StorageError(refused[1])
         summary = self.root.cause(Exception(message.split("\n\n")[0]))
         if message.startswith("Parser Error") and (line := re.search(r"^LINE (\d+):", message, re.MULTILINE)):
             summary += f" (line {line[1]})"

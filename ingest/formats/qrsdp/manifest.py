@@ -50,6 +50,8 @@ def _parse(file: InputFile) -> Manifest | None:
         content = json.loads(decode_text(file.read()))
         if not isinstance(content, dict) or not content.keys() & {"sessions", "securities"}:
             return None
+        if re.search("[\ud800-\udfff]", json.dumps(content, ensure_ascii=False)):
+            raise ValueError("it has a \\u escape that is half of a pair, and so no character")
         if str(version := content.get("format_version", "1.0")).partition(".")[0] != "1":
             raise ValueError(f"format_version {version} is not one that ticklake reads")
         manifest = Manifest(file, _name(content, "run_id"))

@@ -2,10 +2,12 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,12 +28,28 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Announcer())
 
 
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """What a crash or a full disk has torn is compiled again."""
+
+    def load_overload(self, *wanted: Any) -> Any:
+        try:
+            return super().load_overload(*wanted)
+        except Exception:  # unpickling raises almost anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*compiled)
+
+
 def kernel(function: F) -> F:
     """numba caches beside the source or, where that is read-only, in the user's cache folder."""
-    try:
-        return numba.njit(nogil=True, cache=True, _nrt=False)(function)
-    except RuntimeError:  # neither can be written; NUMBA_CACHE_DIR names a third
-        return numba.njit(nogil=True, _nrt=False)(function)
+    compiled = numba.njit(nogil=True, _nrt=False)(function)
+    with suppress(RuntimeError):  # neither can be written; NUMBA_CACHE_DIR names a third
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def step(function: F) -> F:

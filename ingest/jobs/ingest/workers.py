@@ -9,9 +9,12 @@ from typing import Any
 
 from ingest.common.errors import TicklakeError
 from ingest.common.storage import redact
+from ingest.common.stores.platform import open_files_allowed
 from ingest.jobs.ingest.work import Destination, Done, Task, Watch, perform_all
+from ingest.lake.writer import MAX_OPEN_FILES
 
 CONNECT_SECONDS = 15
+SPARE_FILES = 64
 BUNDLE_BYTES = 1 << 20
 BUNDLE_SOURCES = 32
 LARGE_BYTES = 2 << 20
@@ -22,7 +25,9 @@ Submit = Callable[[list[Task], Destination], Any]
 
 @contextmanager
 def threads(jobs: int, watch: Watch) -> Iterator[Submit]:
-    pool = ThreadPoolExecutor(jobs, "ticklake")
+    each = MAX_OPEN_FILES + 8  # with its input, its spill and the files that are being closed
+    allowed = (open_files_allowed(jobs * each + SPARE_FILES) - SPARE_FILES) // each
+    pool = ThreadPoolExecutor(max(allowed, 1), "ticklake")
     try:
         yield lambda tasks, to: pool.submit(perform_all, tasks, to, watch)
     finally:
