@@ -30,8 +30,8 @@ from ingest.common.tables import Chunk
 from ingest.common.threads import cores
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Source, Wanted
-from ingest.jobs.discovery import Discovery
 from ingest.lake.datafile import parquet_layout
+from ingest.sources.discovery import Discovery
 
 Figures = Iterator[Figure]
 

@@ -19,10 +19,10 @@ from ingest.formats.qrsdp import writer as qrsdp
 from ingest.formats.stchx import codec as stchx
 from ingest.formats.ute import layout as ute_layout
 from ingest.formats.ute import writer as ute
-from ingest.jobs.identity import source_id
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog
 from ingest.lake.log import Change
+from ingest.sources.identity import source_id
 
 PIECE = 1_000_000
 

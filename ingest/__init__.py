@@ -19,20 +19,20 @@ from ingest.common.errors import (
 )
 
 if TYPE_CHECKING:
+    from ingest.api.convert import convert
+    from ingest.api.lake import Lake
+    from ingest.api.native import FileInfo, NativeFile, open_file, write_file
     from ingest.formats.base import ReadOptions
-    from ingest.jobs.api import Lake
     from ingest.jobs.check import CheckReport, Finding
     from ingest.jobs.cleaning import CleanReport
-    from ingest.jobs.convert import convert
-    from ingest.jobs.discovery import Input
     from ingest.jobs.export.request import ExportReport, WriteOptions
     from ingest.jobs.history import RestoreReport
     from ingest.jobs.ingest.report import IngestReport, SourceReport
-    from ingest.jobs.native import FileInfo, NativeFile, open_file, write_file
     from ingest.jobs.repair.report import RepairReport
     from ingest.query.result import Result
+    from ingest.sources.discovery import Input
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CheckReport",
     "CleanReport",
@@ -66,15 +66,15 @@ __all__ = [
 # Imported on first use, so that `ticklake --help` loads neither Arrow nor DuckDB.
 _MODULES = {
     "formats.base": ("ReadOptions",),
-    "jobs.api": ("Lake",),
+    "api.lake": ("Lake",),
     "jobs.check": ("CheckReport", "Finding"),
     "jobs.cleaning": ("CleanReport",),
-    "jobs.convert": ("convert",),
-    "jobs.discovery": ("Input",),
+    "api.convert": ("convert",),
+    "sources.discovery": ("Input",),
     "jobs.export.request": ("ExportReport", "WriteOptions"),
     "jobs.history": ("RestoreReport",),
     "jobs.ingest.report": ("IngestReport", "SourceReport"),
-    "jobs.native": ("FileInfo", "NativeFile", "open_file", "write_file"),
+    "api.native": ("FileInfo", "NativeFile", "open_file", "write_file"),
     "jobs.repair.report": ("RepairReport",),
     "query.result": ("Result",),
 }

@@ -7,8 +7,8 @@ import subprocess
 import pytest
 
 import ingest
+from ingest.cli import config
 from ingest.formats import TABLES
-from ingest.jobs import config
 from ingest.query.definitions import CATALOG_VIEWS, market_views
 from tests.helpers import COMMAND, ROOT, rows
 from tests.test_release import commands

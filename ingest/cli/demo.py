@@ -56,7 +56,7 @@ def demo(
     Example:
       ticklake demo
     """
-    from ingest.jobs.samples import make_samples
+    from ingest.formats import make_samples
 
     _prepare(folder)
     with tempfile.TemporaryDirectory() as fresh:

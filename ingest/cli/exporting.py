@@ -75,7 +75,7 @@ def convert(
       ticklake convert AAPL.csv daily --format metastock
       ticklake convert GAZP.Deals.qsh 1m.stchx --timeframe 1m
     """
-    from ingest.jobs.convert import convert
+    from ingest.api.convert import convert
 
     report = convert(
         path,

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 if TYPE_CHECKING:
+    from ingest.api.lake import Lake
+    from ingest.cli.config import Job
     from ingest.formats.base import ReadOptions
-    from ingest.jobs.api import Lake
-    from ingest.jobs.config import Job
     from ingest.jobs.export.request import WriteOptions
 
 Text = str | None
@@ -62,7 +62,7 @@ class Where(Group):
     def job(self) -> "Job | None":
         if self.config is None:
             return None
-        from ingest.jobs.config import load_job
+        from ingest.cli.config import load_job
 
         return load_job(self.config)
 
@@ -71,7 +71,7 @@ class Where(Group):
         return self.job.defaults.storage_options if self.job else None
 
     def open(self) -> "Lake":
-        from ingest.jobs.api import Lake
+        from ingest.api.lake import Lake
 
         url = self.lake or os.environ.get("TICKLAKE_LAKE") or (self.job.lake if self.job else None)
         return Lake(url, storage_options=self.storage_options, as_of=getattr(self, "as_of", None))

@@ -56,7 +56,7 @@ def ingest(
       ticklake ingest archive --lake lake
       ticklake ingest --config job.toml --json
     """
-    from ingest.jobs.discovery import Input
+    from ingest.sources.discovery import Input
 
     job = where.job
     inputs = [job.input_for(path) if job else Input(path) for path in sources or ()]

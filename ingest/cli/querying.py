@@ -162,8 +162,8 @@ def inspect(
     Example:
       ticklake inspect GAZP.2017-04-24.Deals.qsh
     """
+    from ingest.api.native import open_file
     from ingest.common.scope import show_time
-    from ingest.jobs.native import open_file
 
     with warnings.catch_warnings(record=True) as caught:
         native = open_file(path, reading.options())

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from ingest.common.errors import some_of
 from ingest.common.storage import PathLike
-from ingest.jobs.lookup import find_sources
 from ingest.lake import paths, retention
 from ingest.lake.catalog import BEHIND
 from ingest.lake.log import Change
 from ingest.lake.site import Site
 from ingest.lake.survey import needs_sweep, survey
 from ingest.lake.transaction import Transaction
+from ingest.sources.lookup import find_sources
 
 
 @dataclass(frozen=True)

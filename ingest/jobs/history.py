@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from ingest.common.errors import LakeError, did_you_mean, some_of
 from ingest.common.storage import Location
-from ingest.jobs.whereabouts import Whereabouts
 from ingest.lake import paths, versions
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import checksums, verify
@@ -19,6 +18,7 @@ from ingest.lake.log import Change, Checkpoint
 from ingest.lake.site import Site
 from ingest.lake.snapshot import Snapshot
 from ingest.lake.transaction import Transaction
+from ingest.sources.whereabouts import Whereabouts
 
 _COUNTS = ("added", "replaced", "removed")
 _LOG = pa.schema(

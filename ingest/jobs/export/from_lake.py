@@ -13,10 +13,10 @@ from ingest.jobs.export.books import added_rows
 from ingest.jobs.export.request import Request
 from ingest.jobs.export.resampling import RESAMPLED, Resampling, instruments_of
 from ingest.jobs.export.sorting import in_known_order
-from ingest.jobs.holdings import holdings
 from ingest.lake.overlaps import ADVICE, overlaps_among
 from ingest.lake.snapshot import rows_with, within
 from ingest.query.definitions import literal
+from ingest.query.holdings import holdings
 from ingest.query.remarks import outdated
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session

@@ -9,9 +9,9 @@ from ingest.common.storage import PathLike
 from ingest.formats import FORMATS
 from ingest.jobs.export.as_it_was import as_it_was
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
-from ingest.jobs.lookup import find_sources
 from ingest.lake.protection import protect
 from ingest.lake.site import Site
+from ingest.sources.lookup import find_sources
 
 
 def export(site: Site, request: Request, sources: Sequence[PathLike]) -> ExportReport:

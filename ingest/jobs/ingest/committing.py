@@ -11,7 +11,6 @@ from ingest.jobs.ingest.report import IngestReport
 from ingest.jobs.ingest.rules import Rules
 from ingest.jobs.ingest.verdicts import Result, Verdicts
 from ingest.jobs.ingest.work import Done
-from ingest.jobs.whereabouts import Whereabouts
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog
 from ingest.lake.entries import FileEntry, to_table
@@ -20,6 +19,7 @@ from ingest.lake.overlaps import overlaps
 from ingest.lake.series import Series
 from ingest.lake.snapshot import rows_without, within
 from ingest.lake.transaction import Transaction
+from ingest.sources.whereabouts import Whereabouts
 
 
 class Committer:

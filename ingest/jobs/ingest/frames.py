@@ -12,7 +12,7 @@ from ingest.common.storage import Location
 from ingest.formats import table
 from ingest.formats.base import ReadOptions, Source
 from ingest.formats.inputs import Disk, InputFile
-from ingest.jobs.identity import FRAME
+from ingest.sources.identity import FRAME
 
 
 @dataclass(eq=False)

@@ -9,7 +9,6 @@ from ingest.common.storage import Location
 from ingest.formats import TABLES
 from ingest.formats.base import Notice, Source
 from ingest.formats.inputs import close_archives
-from ingest.jobs.discovery import Discovery, Input
 from ingest.jobs.ingest import workers
 from ingest.jobs.ingest.committing import Committer
 from ingest.jobs.ingest.names import second_names
@@ -17,7 +16,6 @@ from ingest.jobs.ingest.planning import Plan, Planner
 from ingest.jobs.ingest.report import IngestReport, SourceReport
 from ingest.jobs.ingest.rules import Rules
 from ingest.jobs.ingest.work import Destination, Watch
-from ingest.jobs.whereabouts import Whereabouts
 from ingest.lake import retention
 from ingest.lake.catalog import BEHIND, Catalog
 from ingest.lake.history import KEEP_DAYS
@@ -26,6 +24,8 @@ from ingest.lake.overlaps import ADVICE, Overlap, overlaps
 from ingest.lake.series import Series
 from ingest.lake.survey import needs_sweep
 from ingest.lake.transaction import Transaction
+from ingest.sources.discovery import Discovery, Input
+from ingest.sources.whereabouts import Whereabouts
 
 COMMIT_SECONDS = 5.0
 COMMIT_SOURCES = 5000

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ingest.formats.base import Source
-from ingest.jobs import identity
 from ingest.jobs.ingest.losses import Edition
 from ingest.jobs.ingest.work import Done, Task
 from ingest.lake.entries import FileEntry, SourceEntry
 from ingest.lake.log import Change
 from ingest.lake.snapshot import Snapshot
+from ingest.sources import identity
 
 
 class Ledger:

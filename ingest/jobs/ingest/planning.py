@@ -11,13 +11,13 @@ from ingest.common.scope import MAX_NS
 from ingest.formats import FORMATS
 from ingest.formats.base import Source
 from ingest.formats.inputs import InputFile
-from ingest.jobs import identity
 from ingest.jobs.ingest.report import SourceReport
 from ingest.jobs.ingest.rules import Rules
 from ingest.jobs.ingest.work import Done, Task
-from ingest.jobs.whereabouts import Whereabouts
 from ingest.lake.entries import Place
 from ingest.lake.snapshot import Snapshot
+from ingest.sources import identity
+from ingest.sources.whereabouts import Whereabouts
 
 
 @dataclass

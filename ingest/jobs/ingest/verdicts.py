@@ -12,7 +12,6 @@ from typing import Any
 
 from ingest.common.errors import LakeError, some_of
 from ingest.formats import FORMATS
-from ingest.jobs import identity
 from ingest.jobs.ingest import losses
 from ingest.jobs.ingest.ledger import Ledger
 from ingest.jobs.ingest.losses import Edition
@@ -20,11 +19,12 @@ from ingest.jobs.ingest.names import security_name
 from ingest.jobs.ingest.report import Outcome, SourceReport
 from ingest.jobs.ingest.rules import Rules
 from ingest.jobs.ingest.work import Done, Task
-from ingest.jobs.whereabouts import Whereabouts
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import checksums, faults
 from ingest.lake.entries import NOT_COMMITTED, Place, SourceEntry
 from ingest.lake.reader import begins_with
+from ingest.sources import identity
+from ingest.sources.whereabouts import Whereabouts
 
 Result = tuple[Task, Done]
 _OPTIONS = (

@@ -12,11 +12,11 @@ from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Reading, Source, Wanted
 from ingest.formats.inputs import InputFile
 from ingest.formats.reading import read
-from ingest.jobs import identity
 from ingest.lake.coverage import Coverage
 from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, totals
 from ingest.lake.paths import Grain
 from ingest.lake.writer import PartitionedWriter
+from ingest.sources import identity
 
 _CHANGED = "it changed while it was being read, so the lake is left as it was; ingest it again"
 

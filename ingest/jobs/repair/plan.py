@@ -7,7 +7,6 @@ from typing import Any
 from ingest.common.errors import counted, some_of
 from ingest.common.scope import day_of
 from ingest.formats import TABLES
-from ingest.jobs import identity
 from ingest.jobs.ingest.losses import outline_loss
 from ingest.jobs.repair.editions import UNDESCRIBED, Found, described, incomplete, inspect_all
 from ingest.jobs.repair.report import RepairReport
@@ -18,6 +17,7 @@ from ingest.lake.inspection import label_at
 from ingest.lake.log import Change, Checkpoint, Retired, Shelf
 from ingest.lake.salvage import SalvagedCatalog
 from ingest.lake.survey import shelf_of, survey
+from ingest.sources import identity
 
 
 class Plan:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from ingest import Lake
-from ingest.jobs.samples import make_samples
+from ingest.formats import make_samples
 from tests.builders import bars, stchx
 from tests.helpers import ROOT, put, rows, value
 

@@ -11,7 +11,7 @@ import pytest
 from ingest import ExportError, Lake, LakeError, StorageError
 from ingest.common.storage import Location
 from ingest.common.stores.download import Download
-from ingest.jobs.samples import make_samples
+from ingest.formats import make_samples
 from tests.builders import bars, stchx
 from tests.helpers import ingested, put, quietly, rows, value
 from tests.servers import SECRET

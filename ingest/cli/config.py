@@ -14,9 +14,9 @@ from ingest.common.storage import Location, PathLike, is_url
 from ingest.common.stores import platform
 from ingest.common.text import read_text
 from ingest.formats.base import ReadOptions
-from ingest.jobs.discovery import Input
 from ingest.jobs.ingest.rules import OnOverlap
 from ingest.lake.paths import Grain
+from ingest.sources.discovery import Input
 
 _BACKSLASHES = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
 _RULES = ("jobs", "scheduler", "strict", "bar_period", "on_overlap", "keep_days")

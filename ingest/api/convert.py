@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from ingest.api.lake import Lake
 from ingest.common.errors import FormatError, TicklakeWarning, UsageError, counted
 from ingest.common.scope import Moment
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.formats.base import ReadOptions
-from ingest.jobs.api import Lake
-from ingest.jobs.discovery import Input
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
 from ingest.jobs.ingest.report import IngestReport
+from ingest.sources.discovery import Input
 
 
 def convert(

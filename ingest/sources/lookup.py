@@ -6,9 +6,9 @@ from contextlib import suppress
 
 from ingest.common.errors import LakeError, TicklakeError, some_of
 from ingest.common.storage import Location, PathLike, is_url, redact
-from ingest.jobs.identity import FRAME
 from ingest.lake.entries import SourceEntry
 from ingest.lake.snapshot import Snapshot
+from ingest.sources.identity import FRAME
 
 MIN_PREFIX = 4
 

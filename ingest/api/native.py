@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
+from ingest.api.sites import no_site
 from ingest.common.arrays import labels, to_numpy
 from ingest.common.errors import FormatError, TicklakeWarning, UsageError, did_you_mean, some_of
 from ingest.common.scope import Moment, Scope
@@ -19,16 +20,15 @@ from ingest.common.tables import BOOK, UTC_NS, Chunk
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import Json, Reading, ReadOptions, Source, Wanted
 from ingest.formats.reading import read
-from ingest.jobs import identity
-from ingest.jobs.discovery import Discovery, Input
 from ingest.jobs.export.job import write
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
-from ingest.jobs.sites import no_site
 from ingest.lake.datafile import DataFile
 from ingest.lake.entries import FileEntry, to_table
 from ingest.lake.protection import protect_lakes
 from ingest.lake.series import HIDDEN, Series, public_views
 from ingest.lake.writer import PartitionedWriter, partitioned
+from ingest.sources import identity
+from ingest.sources.discovery import Discovery, Input
 
 if TYPE_CHECKING:
     from ingest.query.result import Result

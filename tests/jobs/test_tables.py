@@ -21,8 +21,8 @@ from ingest import (
 )
 from tests.builders import bars, stchx
 from tests.helpers import MONDAY, put, rows, value, view_of
+from tests.jobs.test_ingest import outcomes
 from tests.qsh_builders import all_streams
-from tests.test_ingest import outcomes
 
 HEAD = "date,open,high,low,close,volume\n"
 DAILY = HEAD + "2024-03-04,1,1,1,1,1\n2024-03-05,2,2,2,2,2\n"

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
+from ingest.api.sites import site_at
 from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError, counted, did_you_mean
 from ingest.common.scope import Moment, Scope, time_of_day
 from ingest.common.storage import Location, PathLike, StorageOptions
@@ -16,7 +17,6 @@ from ingest.common.threads import cores
 from ingest.formats import TABLES
 from ingest.formats.base import ReadOptions
 from ingest.jobs.ingest.rules import OnOverlap, Rules, require_days
-from ingest.jobs.sites import site_at
 from ingest.lake.catalog import BEHIND
 from ingest.lake.paths import Grain
 from ingest.lake.versions import Version
@@ -26,13 +26,13 @@ if TYPE_CHECKING:
 
     from ingest.jobs.check import CheckReport
     from ingest.jobs.cleaning import CleanReport
-    from ingest.jobs.discovery import Input
     from ingest.jobs.export.request import ExportReport, WriteOptions
     from ingest.jobs.history import RestoreReport
     from ingest.jobs.ingest.report import IngestReport
     from ingest.jobs.repair.report import RepairReport
     from ingest.query.result import Result
     from ingest.query.session import Session
+    from ingest.sources.discovery import Input
 
 Instruments = str | Iterable[str] | None
 
@@ -100,8 +100,8 @@ class Lake:
 
         A source that fails does not stop the others: see the report. `progress` gets bytes done, and in all.
         """
-        from ingest.jobs.discovery import Input
         from ingest.jobs.ingest.job import ingest
+        from ingest.sources.discovery import Input
 
         if any(hasattr(sources, name) for name in ("__arrow_c_stream__", "__dataframe__")):
             raise UsageError("ingest takes paths. For a data frame, use Lake.write(data, source='a name')")
@@ -238,7 +238,7 @@ class Lake:
         self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
     ) -> Result:
         """What the lake holds: a row for each instrument, view and timeframe. Opens no data file."""
-        from ingest.jobs.holdings import holdings
+        from ingest.query.holdings import holdings
         from ingest.query.result import Result
 
         session, scope = self._session(), Scope.of(instrument, start, end)

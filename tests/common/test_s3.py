@@ -14,7 +14,7 @@ import pytest
 
 from ingest import ExportError, Lake, StorageError, TicklakeError
 from ingest.common.storage import Location
-from ingest.jobs.samples import make_samples
+from ingest.formats import make_samples
 from tests.builders import bars, stchx
 from tests.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
 from tests.mishaps import SCENARIOS

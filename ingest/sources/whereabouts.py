@@ -11,8 +11,8 @@ from urllib.parse import unquote
 from ingest.common.errors import TicklakeError
 from ingest.common.storage import Location, is_url
 from ingest.formats.inputs import Archive, Disk, InputFile
-from ingest.jobs import identity
 from ingest.lake.entries import Place
+from ingest.sources import identity
 
 State = Literal["same", "changed", "gone", "unknown"]
 

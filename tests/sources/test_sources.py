@@ -18,8 +18,8 @@ from ingest.lake.writer import PartitionedWriter
 from tests.builders import bars, events, qrsdp, stchx
 from tests.formats import test_metastock as ms
 from tests.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, quietly, rows, value
+from tests.jobs.test_ingest import names, outcomes, zipped
 from tests.qsh_builders import START, deals
-from tests.test_ingest import names, outcomes, zipped
 
 COUNT = "SELECT count(*) FROM bars"
 

@@ -10,9 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ingest import Lake, LakeError, ReadOptions
-from ingest.formats import TABLES
+from ingest.formats import TABLES, make_samples
 from ingest.jobs.export import from_lake
-from ingest.jobs.samples import make_samples
 from ingest.query import ordering
 from ingest.query.definitions import market_views
 from tests.builders import bars, events, qrsdp, stchx

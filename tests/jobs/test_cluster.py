@@ -12,7 +12,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from ingest import Lake
-from ingest.jobs.samples import make_samples
+from ingest.formats import make_samples
 from tests.builders import bars, stchx
 from tests.helpers import COMMAND, DAY, ROOT, files_on_disk, ingested, live_files, put, rows
 

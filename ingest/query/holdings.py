@@ -4,7 +4,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.common.scope import Scope
-from ingest.formats import TABLES
 from ingest.lake.series import HIDDEN, public_views
 from ingest.query.session import Relation, Session
 
@@ -12,7 +11,7 @@ from ingest.query.session import Relation, Session
 def holdings(session: Session, scope: Scope) -> Relation:
     """A row for each instrument, view and timeframe. Span and bytes are those of the files behind it."""
     parts = []
-    for view in public_views(TABLES):
+    for view in public_views(session.views.tables):
         files = session.views.files(view, scope)
         counts = pc.map_lookup(files["views"], view, "first")
         if HIDDEN in files.column_names:

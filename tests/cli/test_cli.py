@@ -17,8 +17,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import ingest
-from ingest.formats import FORMATS
-from ingest.jobs.samples import make_samples
+from ingest.formats import FORMATS, make_samples
 from tests.builders import bars, stchx
 from tests.formats.test_qsh import V3_DEALS
 from tests.helpers import COMMAND, ingested, put, rows

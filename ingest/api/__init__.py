@@ -1,0 +1,1 @@
+"""The library as users see it: `Lake`, and native files with no lake."""
