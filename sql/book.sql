@@ -18,10 +18,10 @@ CREATE MACRO book(symbol, moment) AS TABLE
 WITH asked(name, until) AS MATERIALIZED (SELECT symbol::VARCHAR, moment::TIMESTAMPTZ
 ), chosen AS MATERIALIZED (
     SELECT instrument, source_id, is_log, _time(earliest_ns) AS earliest, until
-    FROM main._replays, asked WHERE instrument = name AND epoch_us(until) >= from_us AND epoch_us(until) < until_us
+    FROM main._replays(), asked WHERE instrument = name AND epoch_us(until) >= from_us AND epoch_us(until) < until_us
 ), changes AS MATERIALIZED (
     SELECT seq, is_log, restarts, side, level_key, price, size, size_units, size_divisor
-    FROM main._book
+    FROM main._book()
     WHERE instrument = (SELECT instrument FROM chosen) AND source_id = (SELECT source_id FROM chosen)
       AND is_log = (SELECT is_log FROM chosen) AND ts >= (SELECT earliest FROM chosen)
       AND received <= (SELECT until FROM chosen) AND date <= (SELECT until::DATE + 2 FROM chosen)
@@ -48,7 +48,7 @@ WITH asked(name, most, step) AS MATERIALIZED (
            CASE WHEN _months(_as_width(every)) = 0 THEN _microseconds(_as_width(every))
                 ELSE error('books: months have no fixed length') END
 ), records AS NOT MATERIALIZED (
-    SELECT b.*, step FROM main._book AS b, asked WHERE instrument = name
+    SELECT b.*, step FROM main._book() AS b, asked WHERE instrument = name
 ), outline AS MATERIALIZED (
     SELECT date, source_id, is_log, CASE WHEN restarts THEN seq END AS restart, step,
            epoch_us(min(received)) AS first_us, epoch_us(max(received)) AS last_us
@@ -61,7 +61,7 @@ WITH asked(name, most, step) AS MATERIALIZED (
                last_slot
         FROM (SELECT _slot(greatest(min(first_us), min(w.start_us)), step) AS opens_at,
                      _slot(least(max(last_us), min(w.end_us)) + 1, step) - 1 AS last_slot
-              FROM outline, main._wanted AS w WHERE date BETWEEN w.start_date AND w.end_date GROUP BY date, step)
+              FROM outline, main._wanted() AS w WHERE date BETWEEN w.start_date AND w.end_date GROUP BY date, step)
     ) WHERE last_slot >= first_slot
 ), eras AS MATERIALIZED (
     -- A stretch in which the book is one source's records from one restart on.
@@ -72,7 +72,7 @@ WITH asked(name, most, step) AS MATERIALIZED (
                                                    ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)) AS until_us
         FROM (SELECT source_id, is_log, coalesce(restart, -1) AS restart, min(first_us) FILTER (restart IS NOT NULL) AS first_us
               FROM (FROM outline UNION ALL BY NAME SELECT DISTINCT source_id, is_log FROM outline) GROUP BY ALL)
-        JOIN main._replays USING (source_id, is_log), asked WHERE instrument = name
+        JOIN main._replays() USING (source_id, is_log), asked WHERE instrument = name
     )
     WHERE _slot(from_us, step) < _slot(until_us, step)
       AND _slot(until_us, step) > (SELECT min(first_slot) FROM days) AND _slot(from_us, step) <= (SELECT max(last_slot) FROM days)

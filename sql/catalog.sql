@@ -22,20 +22,30 @@ SELECT instrument,
        _day(min(first_day)) AS first_date,
        _day(max(last_day)) AS last_date,
        _time(min(first_ns)) AS first_ts, _time(max(last_ns)) AS last_ts,
-       count(DISTINCT source_id) AS source_count, count(*) AS file_count, sum(bytes)::BIGINT AS bytes
-FROM catalog_files
+       count(DISTINCT source_id) AS source_count, count(*) AS file_count, sum(bytes)::BIGINT AS bytes,
+       any_value(name) AS name, any_value(tick_size) AS tick_size
+FROM catalog_files LEFT JOIN (
+    -- As the source that reaches furthest has them, of those whose format records them.
+    SELECT instrument, arg_max(nullif(trim(header->>'name'), ''), latest) FILTER (format = 'metastock') AS name,
+           arg_max(CASE format WHEN 'qsh' THEN _qsh_tick_size(header, settings, instrument)
+                               WHEN 'qrsdp' THEN _qrsdp_tick_size(header, settings) END, latest) AS tick_size
+    FROM (SELECT *, unnest(instruments) AS instrument, (last_ns, source_id) AS latest FROM catalog_sources)
+    GROUP BY instrument
+) USING (instrument)
 WHERE instrument IS NOT NULL
-GROUP BY instrument;
+GROUP BY instrument
+ORDER BY instrument;
 
 -- The files as the catalog has them, for the macros.
 CREATE VIEW _files AS
 SELECT * FROM catalog_files;
 
 -- For `ticklake ls`. `catalog_files_by_view` has each file once for every view that it feeds.
-CREATE MACRO _holdings() AS TABLE
+CREATE MACRO _holdings(pattern) AS TABLE
 SELECT instrument, view, timeframe, _day(min(first_day)) AS first_date, _day(max(last_day)) AS last_date,
        _time(min(first_ns)) AS first_ts, _time(max(last_ns)) AS last_ts,
-       sum(view_rows)::BIGINT AS rows, sum(bytes)::BIGINT AS bytes, count(DISTINCT source_id) AS source_count
-FROM catalog_files_by_view
+       sum(view_rows)::BIGINT AS rows, sum(bytes)::BIGINT AS bytes, count(DISTINCT source_id) AS source_count, name
+FROM catalog_files_by_view LEFT JOIN (SELECT instrument, name FROM instruments) USING (instrument)
+WHERE coalesce(pattern, '') = '' OR instrument ILIKE pattern ESCAPE '\' OR name ILIKE pattern ESCAPE '\'
 GROUP BY ALL
 ORDER BY instrument, view, timeframe;

@@ -58,7 +58,7 @@ SELECT instrument, timeframe, seconds, timeframe = g.spelled AS is_same,
                      WHEN g.months > 0 THEN 86400 % seconds = 0
                      ELSE g.width_ns % (seconds::HUGEINT * 1000000000) = 0 END, false) AS fits
 FROM _grid(given_width, NULL, NULL) AS g,
-     (SELECT DISTINCT instrument, timeframe, _seconds(timeframe) AS seconds FROM main._files WHERE basis = 'trade');
+     (SELECT DISTINCT instrument, timeframe, _seconds(timeframe) AS seconds FROM main._files() WHERE basis = 'trade');
 
 -- `pieces` names a table of rows to merge. Beside a bar's columns, each has the `seconds` that it lasts and a
 -- `choice`: of an instrument's pieces on one day, only those with the lowest are used.

@@ -24,3 +24,9 @@ WITH priced AS (SELECT *, size AS volume FROM orders) FROM _prices_as_candles('p
 
 CREATE MACRO _depth_as_candles() AS TABLE
 WITH priced AS (SELECT *, NULL::DOUBLE AS volume FROM depth) FROM _prices_as_candles('priced');
+
+-- For the heat map: a mark for each side in each interval of `step` microseconds, by the clock that books() uses.
+CREATE MACRO _depth_trades(step) AS TABLE
+SELECT make_timestamptz(_slot(epoch_us(coalesce(ts_recv, ts)), step) * step) AS ts, coalesce(side, 'unknown side') AS side,
+       coalesce(sum(price * size) / nullif(sum(size), 0), avg(price)) AS price, coalesce(sum(size), 0) AS size
+FROM trades WHERE isfinite(price) GROUP BY ALL;

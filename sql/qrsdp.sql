@@ -18,3 +18,6 @@ SELECT * EXCLUDE (side, order_id),
        tick_size::BIGINT AS native_step_units, price_divisor::BIGINT AS native_step_divisor
 FROM qrsdp_events
 WHERE type >= 4;
+
+CREATE MACRO _qrsdp_tick_size(header, settings) AS
+nullif((header->>'tick_size')::DOUBLE, 0) / (settings->>'price_divisor')::DOUBLE;

@@ -137,3 +137,10 @@ CREATE VIEW own_trades_from_qsh_own_trades AS
 SELECT * REPLACE (nullif(order_id, 0) AS order_id), nullif(deal_id, 0) AS trade_id, _own_side(amount) AS side,
        _price(price_ticks, step_units, step_divisor) AS price, _size(abs(amount::DOUBLE), size_units, size_divisor) AS size
 FROM qsh_own_trades;
+
+-- A stream's code is CONNECTOR:TICKER:AUXCODE:ID:STEP, and the ticker may have colons of its own.
+CREATE MACRO _qsh_tick_size(header, settings, symbol) AS
+list_min([try_cast(replace(parts[-1], ',', '.') AS DOUBLE)
+          FOR parts IN [string_split(code, ':') FOR code IN json_extract_string(header, '$.streams[*].code')]
+          IF symbol = concat(json_extract_string(settings, 'prefix'), coalesce(json_extract_string(settings, 'instrument'),
+                             array_to_string(parts[2:greatest(len(parts) - 3, 2)], ':')))]);

@@ -18,7 +18,7 @@ SELECT instrument, date, count(*) AS count FROM (
     FROM _steps_back('_orders') UNION FROM _steps_back('_trades') UNION FROM _steps_back('_received')
     UNION FROM _steps_back('_depth') UNION FROM _steps_back('_quotes') UNION FROM _steps_back('_bars')
     -- A step back into an earlier partition leaves its file with rows from after the next one began.
-    UNION SELECT source_id, instrument, _day(last_day), last_seq FROM _files WHERE instrument IS NOT NULL
+    UNION SELECT source_id, instrument, _day(last_day), last_seq FROM _files() WHERE instrument IS NOT NULL
     WINDOW series AS (PARTITION BY source_id, "table", instrument, timeframe, basis ORDER BY first_day, first_seq)
     QUALIFY last_seq > lead(first_seq) OVER series AND last_day < lead(first_day) OVER series
 ) GROUP BY ALL;
@@ -39,24 +39,26 @@ CREATE MACRO _negative_levels() AS TABLE
 WITH logged AS (
     SELECT source_id, instrument, date, seq, side, price, size,
            sum(restarts::INTEGER) OVER (ROWS UNBOUNDED PRECEDING) AS session
-    FROM _book WHERE is_log
+    FROM _book() WHERE is_log
 )
 SELECT instrument, date, count(*) AS count FROM (
     SELECT instrument, date FROM logged WHERE side IS NOT NULL
     QUALIFY size < 0 AND sum(size) OVER (PARTITION BY source_id, instrument, session, side, price ORDER BY seq) < 0
-    UNION ALL SELECT instrument, date FROM _book WHERE NOT is_log AND size < 0
+    UNION ALL SELECT instrument, date FROM _book() WHERE NOT is_log AND size < 0
 ) GROUP BY ALL;
 
 CREATE MACRO _days_with_rows() AS TABLE
-SELECT instrument, _day(first_day) AS date FROM _files WHERE timeframe IS NULL AND instrument IS NOT NULL
+SELECT instrument, _day(first_day) AS date FROM _files() WHERE timeframe IS NULL AND instrument IS NOT NULL
 UNION SELECT instrument, date FROM bars WHERE _seconds(timeframe) <= 86400;
 
--- `_present` has gathered those. Holidays are reported too: ticklake knows no calendar.
+-- `_present` has gathered those. A row for each run of missing days. Holidays are reported too: ticklake knows no calendar.
 CREATE MACRO _missing_weekdays() AS TABLE
 WITH gaps AS (
     SELECT instrument, date, lead(date) OVER (PARTITION BY instrument ORDER BY date) - date AS length
     FROM (SELECT DISTINCT * FROM _present) QUALIFY length > 1
 )
-SELECT instrument, missing AS date, 1 AS count
-FROM (SELECT instrument, date + unnest(range(1, length))::INTEGER AS missing FROM gaps)
-WHERE isodow(missing) <= 5;
+SELECT instrument, min(missing) AS date, count(*) AS count,
+       CASE WHEN count(*) > 1 THEN 'until ' || max(missing) ELSE '' END AS detail
+FROM (SELECT instrument, date AS after, date + unnest(range(1, length))::INTEGER AS missing FROM gaps), _wanted()
+WHERE isodow(missing) <= 5 AND missing BETWEEN start_date AND end_date
+GROUP BY instrument, after;

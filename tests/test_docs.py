@@ -1,8 +1,10 @@
 """The docs' examples run, and nothing public is missing from them."""
 
+import os
 import re
 import shlex
 import subprocess
+from itertools import pairwise
 
 import pytest
 
@@ -22,26 +24,77 @@ def code_words(text):
     return {word for code in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"[\w-]+", code)}
 
 
-@pytest.mark.parametrize(
-    "name", ["README.md", "docs/cookbook.md", "docs/library.md", "docs/views.md", "docs/formats/table.md"]
-)
+def shell(code, **more):
+    script = f'ticklake() {{ {shlex.join(COMMAND)} "$@"; }}\n{code}'
+    return subprocess.run(["sh", "-ec", script], check=True, **more)
+
+
+def transcript(block, monkeypatch):
+    """A `console` block with what its commands really print."""
+    shown = ""
+    for command in re.findall(r"^\$ (.*)", block, re.MULTILINE):
+        if command.startswith("export "):
+            monkeypatch.setenv(*command.removeprefix("export ").split("="))
+        said = shell(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8").stdout
+        shown += f"$ {command}\n{said}"
+    return shown.replace(f"file://{os.getcwd()}", "file:///…").replace(f"{os.getcwd()}/", "")
+
+
+def steady(text):
+    """Less the sizes of files, the times of runs and the ids of sources, and the widths that they set."""
+    varying = r"[\d.]+ [kM]B|\b[0-9a-f]{16}\b|\S+ \S+\+00(?= +(ingest|restore))|(?<=566) +\d+|─+"
+    return re.sub(varying, "", text).split()
+
+
+PAGES = ("tutorial", "cookbook", "library", "views", "commands", "formats/table")
+
+
+@pytest.mark.parametrize("name", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
 def test_the_examples_run(name, ticklake, monkeypatch):
     ticklake("demo")
     if name != "README.md":
         monkeypatch.chdir("ticklake-demo")
-    blocks = [
-        block
-        for block in re.findall(r"```(sh|sql|python)\n(.*?)```", page(name), re.DOTALL)
-        if "venv" not in block[1]
-    ]
+    blocks = re.findall(r"```(sh|sql|python|console)\n(.*?)```", page(name), re.DOTALL)
     assert blocks
     for language, code in blocks:
         if language == "sql":
             assert rows(ingest.Lake("lake"), code)
         elif language == "python":
             exec(code, {})
-        else:
-            subprocess.run(["sh", "-ec", f'ticklake() {{ {shlex.join(COMMAND)} "$@"; }}\n{code}'], check=True)
+        elif language == "console":
+            assert steady(transcript(code, monkeypatch)) == steady(code)
+        elif "venv" not in code:
+            shell(code)
+
+
+def recipe(heading):
+    return re.search(rf"## {heading}\n.*?```\w+\n(.*?)```", page("docs/cookbook.md"), re.DOTALL)[1]
+
+
+def test_the_recipes_give_what_plain_python_gives(ticklake, monkeypatch):
+    ticklake("demo")
+    monkeypatch.chdir("ticklake-demo")
+    lake = ingest.Lake("lake")
+    trades = rows(lake, "SELECT price, size FROM trades WHERE instrument = 'DEMO' ORDER BY seq")
+    for weight, of, full in (("1 / 500", lambda size: 1, 500), ("size / 5000", lambda size: size, 5000)):
+        bars, total = {}, 0
+        for price, size in trades:
+            bars.setdefault(total // full, []).append(price)
+            total += of(size)
+        made = rows(lake, recipe("Tick, volume and value bars").replace("1 / 500", weight))
+        assert [row[1:5] for row in made] == [(own[0], max(own), min(own), own[-1]) for own in bars.values()]
+    filled = rows(lake, recipe("Bars with the gaps filled"))
+    assert [row for row in filled if row[5]] == rows(
+        lake, "SELECT ts, open, high, low, close, volume FROM ohlcv('EURUSD', '1m')"
+    )
+    assert {row[1:5] == (before[4],) * 4 for before, row in pairwise(filled) if not row[5]} == {True}
+    exec(recipe("A continuous futures series"), names := {})
+    changes = names["series"].set_index("date")["close"].diff()
+    for name, used in names["series"].groupby("instrument"):
+        own = (
+            lake.sql("FROM bars ORDER BY date", instrument=name).to_pandas().set_index("date")["close"].diff()
+        )
+        assert list(changes[used["date"]]) == pytest.approx(list(own[used["date"]]), nan_ok=True)
 
 
 def test_ci_runs_the_readmes_test_command():

@@ -22,7 +22,9 @@ from ingest.lake.paths import Grain
 from ingest.lake.versions import Version
 
 if TYPE_CHECKING:
+    import duckdb
     import pyarrow as pa
+    from matplotlib.figure import Figure
 
     from ingest.jobs.check import CheckReport
     from ingest.jobs.cleaning import CleanReport
@@ -32,6 +34,7 @@ if TYPE_CHECKING:
     from ingest.jobs.repair.report import RepairReport
     from ingest.query.result import Result
     from ingest.query.session import Session
+    from ingest.query.workbench import Workbench
     from ingest.sources.discovery import Input
 
 Instruments = str | Iterable[str] | None
@@ -166,16 +169,35 @@ class Lake:
         start: Moment | None = None,
         end: Moment | None = None,
         verify: bool = False,
+        tables: Mapping[str, Any] | None = None,
     ) -> Result:
         """Answer DuckDB SQL over the lake as it is now. Of several statements, the last is the answer.
 
-        `verify` first checks every file that the query may read against its checksum.
+        `verify` first checks every file that the query may read against its checksum. `tables` has your own
+        data frames or Arrow data, by the names that the query gives them.
         """
         from ingest.query.answering import answer
 
-        result, remarks = answer(self._site, query, parameters, Scope.of(instrument, start, end), verify)
+        result, remarks = answer(
+            self._site, query, parameters, Scope.of(instrument, start, end), verify, tables or {}
+        )
         _warn(remarks)
         return result
+
+    def _workbench(
+        self, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+    ) -> Workbench:
+        from ingest.query.workbench import Workbench
+
+        return Workbench(self._site, Scope.of(instrument, start, end))
+
+    def connect(
+        self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+    ) -> duckdb.DuckDBPyConnection:
+        """A DuckDB connection of your own, with every view. It goes on seeing the lake as it is now."""
+        bench = self._workbench(instrument, start, end)
+        _warn(bench.remarks())
+        return bench.session.hand_over()
 
     def read(
         self,
@@ -195,6 +217,29 @@ class Lake:
         session, scope = self._session(verify=True, is_shared=True), Scope.of(instrument, start, end)
         reader = in_time_order(session, view, scope, columns and _several(columns))
         _warn(session.remarks(scope))
+        return reader
+
+    def replay(
+        self,
+        views: str | Sequence[str],
+        *,
+        instrument: Instruments = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        columns: Sequence[str] | None = None,
+    ) -> pa.RecordBatchReader:
+        """Stream market views as one, with a `view` column, in the order received and in bounded memory."""
+        from ingest.query.definitions import market_views
+        from ingest.query.replaying import as_received
+
+        for view in (named := list(dict.fromkeys(_several(views)))) or [""]:
+            if view not in (known := market_views()):
+                raise QueryError(f"there is no market view {view!r}.{did_you_mean(view, known)}")
+        session, scope = self._session(verify=True), Scope.of(instrument, start, end)
+        session.is_frugal = True
+        reader = as_received(session, named, scope, columns and _several(columns))
+        early = "a bar comes at the time when it opens, so its close is seen before it could be known"
+        _warn(session.remarks(scope) + [early] * ("bars" in named and len(named) > 1))
         return reader
 
     def export(
@@ -235,14 +280,22 @@ class Lake:
         return export(self._site, request, [] if source is None else _several(source))
 
     def ls(
-        self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+        self,
+        pattern: str | None = None,
+        *,
+        instrument: Instruments = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
     ) -> Result:
-        """What the lake holds: a row for each instrument, view and timeframe. Opens no data file."""
+        """What the lake holds: a row for each instrument, view and timeframe.
+
+        `pattern` is part of a symbol or name, in any letter case; with `*` or `?` it is the whole of one.
+        """
         from ingest.query.holdings import holdings
         from ingest.query.result import Result
 
         session, scope = self._session(), Scope.of(instrument, start, end)
-        relation = holdings(session, scope)
+        relation = holdings(session, scope, pattern)
         _warn(session.remarks(scope))
         return Result(session, relation)
 
@@ -326,9 +379,9 @@ class Lake:
     def plot(
         self,
         symbol: str,
-        out: PathLike,
+        out: PathLike | None = None,
         *,
-        kind: Literal["candles", "book", "calendar"] = "candles",
+        kind: Literal["candles", "book", "depth", "calendar"] = "candles",
         timeframe: str | None = None,
         timezone: str | None = None,
         opens: dt.time | str | None = None,
@@ -336,18 +389,22 @@ class Lake:
         start: Moment | None = None,
         end: Moment | None = None,
         force: bool = False,
-    ) -> None:
-        """Draw an instrument's candles, its book `at` a moment, or the days covered. Needs matplotlib."""
+    ) -> Figure | None:
+        """Draw an instrument's candles, its book `at` a moment, its depth over time, or the days covered.
+
+        With no `out`, the matplotlib figure is returned.
+        """
         from ingest.jobs.plot.job import Grid, plot
 
         session, scope = self._session(verify=True), Scope.of(symbol, start, end)
-        plot(
+        figure = plot(
             session,
             kind,
             scope,
-            Location.of(out, self._storage_options),
+            None if out is None else Location.of(out, self._storage_options),
             grid=Grid(timeframe, timezone, time_of_day(opens)),
             at=at,
             force=force,
         )
         _warn(session.remarks(scope))
+        return figure if out is None else None

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ingest.api.sites import no_site
 from ingest.common.arrays import labels, to_numpy
+from ingest.common.brief import Brief
 from ingest.common.errors import FormatError, TicklakeWarning, UsageError, did_you_mean, some_of
 from ingest.common.scope import Moment, Scope
 from ingest.common.storage import Location, PathLike, StorageOptions
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
     from ingest.query.result import Result
 
 
-@dataclass(frozen=True)
-class FileInfo:
+@dataclass(frozen=True, repr=False)
+class FileInfo(Brief):
     """What a whole reading of a native file found."""
 
     header: Json

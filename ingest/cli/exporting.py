@@ -104,6 +104,7 @@ def _show(report: "ExportReport") -> None:
 class Chart(StrEnum):
     candles = "candles"
     book = "book"
+    depth = "depth"
     calendar = "calendar"
 
 
@@ -116,7 +117,7 @@ def plot(
     where: groups.WhereAndWhen,
     kind: Annotated[Chart | None, Option(help="Default: candles, or the book with --at.")] = None,
     timeframe: Annotated[
-        str | None, Option(metavar="WIDTH", help="The candles' width. Default: what fits.")
+        str | None, Option(metavar="WIDTH", help="Of a candle, or a column of depth. Default: what fits.")
     ] = None,
     timezone: groups.Timezone = None,
     opens: groups.Opens = None,
@@ -126,12 +127,13 @@ def plot(
     span: groups.Span,
     force: options.Overwrite = False,
 ) -> None:
-    """Draw candles with volume, the book at a moment, or a calendar of the days covered.
+    """Draw candles with volume, the book at a moment, its depth over time, or the days covered.
 
     \b
     Examples:
       ticklake plot GAZP --output chart.png
       ticklake plot GAZP --at 2017-04-24T12:00 --output book.png
+      ticklake plot GAZP --kind depth --timezone Europe/Moscow --output depth.png
       ticklake plot GAZP --kind calendar --output days.png
     """
     chart = kind or (Chart.book if at else Chart.candles)

@@ -4,16 +4,22 @@ import signal
 import socket
 import sys
 import threading
+from functools import cache
 
 
 def stop_queries_on_interrupt() -> None:
+    signal.set_wakeup_fd(_watched().fileno())
+
+
+@cache
+def _watched() -> socket.socket:
     ours, theirs = socket.socketpair()
     theirs.setblocking(False)
-    signal.set_wakeup_fd(theirs.fileno())
 
-    def watch(*ends: socket.socket) -> None:
-        while number := ends[0].recv(1):
+    def watch() -> None:
+        while number := ours.recv(1):
             if number[0] == signal.SIGINT and (sessions := sys.modules.get("ingest.query.session")):
                 sessions.interrupt_all()
 
-    threading.Thread(target=watch, args=(ours, theirs), daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
+    return theirs

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import ingest
-from ingest.cli import demo, exporting, history, ingesting, maintaining, querying, show
+from ingest.cli import demo, exporting, history, ingesting, maintaining, querying, shell, show
 from ingest.cli.groups import with_groups
 from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError
@@ -19,6 +19,7 @@ COMMANDS = (
     demo.demo,
     ingesting.ingest,
     querying.sql,
+    shell.shell,
     exporting.export,
     exporting.convert,
     querying.inspect,

@@ -49,7 +49,8 @@ def _findings(findings: "list[Finding]") -> None:
         alike = list(group)
         show.say(f"  {kind}:")
         for found in alike[:SHOWN_OF_A_KIND]:
-            parts = (found.instrument, found.date, found.count > 1 and f"{found.count:,} times", found.detail)
+            often = f"{found.count:,} {'days' if kind == 'missing weekdays' else 'times'}"
+            parts = (found.instrument, found.date, found.count > 1 and often, found.detail)
             show.say("    " + "  ".join(str(part) for part in parts if part))
         if len(alike) > SHOWN_OF_A_KIND:
             show.say(f"    and {len(alike) - SHOWN_OF_A_KIND:,} more (--json lists all)")

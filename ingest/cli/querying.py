@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import sys
 import warnings
 from dataclasses import asdict
@@ -12,12 +13,13 @@ from typer import Argument, Option
 
 from ingest.cli import groups, options, show
 from ingest.cli.options import TextFormat
-from ingest.cli.table import print_table
 from ingest.common.errors import UsageError, counted, some_of
 from ingest.common.text import decode_text, read_text
 
 if TYPE_CHECKING:
     from ingest.query.result import Result
+
+PIPED_ROWS = 1000
 
 
 class ResultFormat(StrEnum):
@@ -80,16 +82,20 @@ def sql(
         )
 
 
+def standard_input() -> str:
+    try:
+        return decode_text(sys.stdin.buffer.read())
+    except ValueError as error:
+        raise UsageError(f"standard input: {error}") from None
+
+
 def _query_text(query: str | None, file: str | None) -> str:
     from ingest.common.storage import Location
 
     if (query is None) == (file is None):
         raise UsageError("give a query, or a file that has one with --file")
     if "-" in (query, file):
-        try:
-            query = decode_text(sys.stdin.buffer.read())
-        except ValueError as error:
-            raise UsageError(f"standard input: {error}") from None
+        query = standard_input()
     text = read_text(Location.of(file)) if query is None and file else query
     if not text or not text.strip():
         raise UsageError("the query is empty")
@@ -97,16 +103,25 @@ def _query_text(query: str | None, file: str | None) -> str:
 
 
 def print_result(
-    result: "Result", kind: Any, max_rows: int | None = None, spreadsheet_safe: bool = False
+    result: "Result",
+    kind: Any,
+    max_rows: int | None = None,
+    spreadsheet_safe: bool = False,
+    advice: str = "--format csv gives all.",
 ) -> None:
     with show.until_the_pipe_closes():
         if kind == "table":
-            print_table(result, max_rows)
+            window = shutil.get_terminal_size() if sys.stdout.isatty() else None
+            grid = result._grid(max_rows or (max(window.lines - 6, 10) if window else PIPED_ROWS))
+            print(*grid.lines(window.columns if window else None, advice), sep="\n")
         else:
             result.write(sys.stdout.buffer, kind, spreadsheet_safe=spreadsheet_safe)
 
 
 def ls(
+    pattern: Annotated[
+        str | None, Argument(metavar="[PATTERN]", help="Part of a symbol or name, in any case. * and ? work.")
+    ] = None,
     *,
     where: groups.WhereAndWhen,
     rows: groups.Rows,
@@ -118,15 +133,19 @@ def ls(
     """List what the lake holds: instrument, view, span, rows and bytes.
 
     \b
-    Example:
-      ticklake ls --instrument GAZP
+    Examples:
+      ticklake ls
+      ticklake ls mining
     """
-    result = where.open().ls(**rows.given)
+    result = where.open().ls(pattern, **rows.given)
     if as_json or format != "table":
         print_result(result, "json" if as_json else format)
     else:
         brief = "instrument, concat_ws(' ', timeframe, view) AS view, first_date, last_date, rows, bytes"
-        print_result(result._project(brief), "table", sys.maxsize >> 2)
+        has_names = result.to_arrow()["name"].drop_null().length()
+        shown = result._project(brief + ", coalesce(name, '') AS name" * bool(has_names))
+        advice = "Give a PATTERN to search, or --format csv for all."
+        print_result(shown, "table", None if sys.stdout.isatty() else sys.maxsize >> 2, advice=advice)
 
 
 def views(

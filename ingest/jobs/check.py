@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, replace
 from itertools import repeat
 from typing import Any
 
+from ingest.common.brief import Brief
 from ingest.common.errors import TicklakeError
 from ingest.common.scope import Scope, day_of
 from ingest.common.storage import Location
@@ -49,9 +50,11 @@ class Finding:
     detail: str = ""
 
 
-@dataclass(frozen=True)
-class CheckReport:
+@dataclass(frozen=True, repr=False)
+class CheckReport(Brief):
     """The findings of a check. Only damage to the lake fails it, unless it was strict."""
+
+    _totals = ("ok",)
 
     files: int
     integrity: list[Finding]

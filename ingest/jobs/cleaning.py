@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ingest.common.brief import Brief
 from ingest.common.errors import some_of
 from ingest.common.storage import PathLike
 from ingest.lake import paths, retention
@@ -14,8 +15,8 @@ from ingest.lake.transaction import Transaction
 from ingest.sources.lookup import find_sources
 
 
-@dataclass(frozen=True)
-class CleanReport:
+@dataclass(frozen=True, repr=False)
+class CleanReport(Brief):
     """What `remove` retired or `vacuum` deleted or, after a dry run, would."""
 
     files: list[str]

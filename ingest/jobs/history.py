@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
+from ingest.common.brief import Brief
 from ingest.common.errors import LakeError, did_you_mean, some_of
 from ingest.common.storage import Location
 from ingest.lake import paths, versions
@@ -28,8 +29,8 @@ _LOG = pa.schema(
 )
 
 
-@dataclass(frozen=True)
-class RestoreReport:
+@dataclass(frozen=True, repr=False)
+class RestoreReport(Brief):
     """What `restore` did or, after a dry run, would do. Each dictionary has sources' URIs by id."""
 
     version: int

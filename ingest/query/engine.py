@@ -11,14 +11,18 @@ import duckdb
 
 from ingest.common.storage import Location
 from ingest.common.threads import cores
+from ingest.query.remote import LakeFiles
 
 Connection = duckdb.DuckDBPyConnection
 _INHERITED: list[Connection] = []
 """Those of a parent process, whose threads are not here. Closing one would wait for them for ever."""
 
 
-def connect(root: Location, *, frugal: bool = False) -> Connection:
-    """A database of its own. A frugal one sorts on disk beyond a small memory limit."""
+def connect(root: Location, *, frugal: bool = False, by_python: bool = False) -> Connection:
+    """A database of its own. A frugal one sorts on disk beyond a small memory limit.
+
+    `by_python` lets it read even a local lake through remote.py.
+    """
     config: dict[str, Any] = {
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
@@ -31,16 +35,15 @@ def connect(root: Location, *, frugal: bool = False) -> Connection:
     connection = duckdb.connect(config=config)
     connection.execute("SET GLOBAL TimeZone = 'UTC'; SET enable_progress_bar = false")
     if not root.is_local:
-        from ingest.query.remote import LakeFiles
-
-        for files in (root.fs, LakeFiles(root, skip_instance_cache=True)):
-            connection.register_filesystem(files)
+        connection.register_filesystem(root.fs)
+    if by_python or not root.is_local:
+        connection.register_filesystem(LakeFiles(root, skip_instance_cache=True))
     return connection
 
 
-def close_with(owner: object, connection: Connection) -> None:
+def close_with(owner: object, connection: Connection) -> "weakref.finalize[Any, Any]":
     """Which also removes its temporary files."""
-    weakref.finalize(owner, _close, connection, os.getpid())
+    return weakref.finalize(owner, _close, connection, os.getpid())
 
 
 def _close(connection: Connection, pid: int) -> None:

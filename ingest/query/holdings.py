@@ -1,14 +1,17 @@
 """What a lake holds, from its catalog alone."""
 
+import re
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.common.scope import Scope
 from ingest.lake.series import HIDDEN, public_views
+from ingest.query.definitions import nullable
 from ingest.query.session import Relation, Session
 
 
-def holdings(session: Session, scope: Scope) -> Relation:
+def holdings(session: Session, scope: Scope, pattern: str | None = None) -> Relation:
     """A row for each instrument, view and timeframe. Span and bytes are those of the files behind it."""
     parts = []
     for view in public_views(session.views.tables):
@@ -19,8 +22,10 @@ def holdings(session: Session, scope: Scope) -> Relation:
         files = files.append_column("view_rows", counts)
         parts.append(files.append_column("view", pa.repeat(view, files.num_rows)))
     session.run([f"CREATE OR REPLACE VIEW catalog_files_by_view AS {session.lend(pa.concat_tables(parts))}"])
-    session.define({"_holdings": scope})
-    return session.select("FROM _holdings()")
+    session.define({"instruments": scope, "_holdings": scope})
+    like = re.sub(r"[%_\\]", r"\\\g<0>", pattern or "")
+    like = like.replace("*", "%").replace("?", "_") if set(like) & set("*?") else f"%{like}%"
+    return session.select(f"FROM _holdings({nullable(pattern and like)})")
 
 
 def _shown(session: Session, view: str, files: pa.Table, counts: pa.ChunkedArray) -> pa.Array:

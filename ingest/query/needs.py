@@ -49,23 +49,27 @@ class Needs:
             tree, asked = parsed.tree, parsed.scopes
             self._define(asked)
             self.asked = {} if pruning.only_describes(tree) else asked
-            if self.asked.keys() & {"ohlcv", "ohlcv_all"}:
-                self._look_for_days_left_out(tree)
+            self.remarks += self.days_left_out(parsed) if self.asked else []
             return self._connection.sql(query, params=parameters)
         statements = self._connection.extract_statements(query)
         for statement in statements[:-1]:
             self._run_whole(statement, None, is_last=False)
         return self._run_whole(statements[-1], parameters, is_last=True) if statements else None
 
-    def _look_for_days_left_out(self, tree: syntax.Node) -> None:
+    def days_left_out(self, parsed: pruning.Parsed) -> list[str]:
+        if not parsed.scopes.keys() & {"ohlcv", "ohlcv_all"}:
+            return []
+        found: list[str] = []
+        named = None if "ohlcv_all" in parsed.scopes else parsed.scopes["ohlcv"].instruments
         stored = self._views.read["bars"]["timeframe"].unique().to_pylist()
-        for width in pruning.widths(tree) if stored else ():
+        for width in pruning.widths(parsed.tree) if stored else ():
             with suppress(*syntax.UNEXPECTED):  # as where the width is a column
                 spelled = syntax.spell_expression(self._connection, width)
                 ((wanted,),) = self._rows(f"SELECT _timeframe(_as_width({spelled}))")
                 if not all(timeframes.makes(own, wanted) for own in stored):
                     self._execute("_days_left_out", macro("_days_left_out"))
-                    self.remarks += days_left_out(self._rows, spelled)
+                    found += days_left_out(self._rows, spelled, named)
+        return found
 
     def _rows(self, select: str) -> list[tuple[Any, ...]]:
         return self._connection.execute(select).fetchall()

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from ingest.common.arrays import Vector
 from ingest.common.scope import Scope
 from ingest.common.threads import ahead
 from ingest.lake.series import HIDDEN
@@ -73,12 +74,12 @@ def runs(files: list[File]) -> list[Run]:
     return found
 
 
-def _time_windows(files: pa.Table) -> list[Scope]:
+def time_windows(first: Vector, last: Vector, rows: Vector) -> list[Scope]:
     """Cut time into stretches of about WINDOW_ROWS, taking each file's rows to be evenly spread.
 
     Where they are not, DuckDB sorts the larger stretch on disk.
     """
-    first, last, rows = (files[name].to_numpy().astype(float) for name in ("first_ns", "last_ns", "rows"))
+    first, last, rows = (own.astype(float) for own in (first, last, rows))
     if rows.sum() <= WINDOW_ROWS:
         return [Scope()]
     last = last + 1e6
@@ -107,7 +108,8 @@ def in_time_order(
                 select = session.views.select_from(view, part.of(files), scope)
                 yield from session.passed_on(f"SELECT {listed} FROM ({select})", PASSED_ROWS)
             return
-        for window in _time_windows(own := run.of(files)):
+        own = run.of(files)
+        for window in time_windows(*(own[name].to_numpy() for name in ("first_ns", "last_ns", "rows"))):
             select = session.views.select_from(view, within(own, window), scope & window)
             yield from session.batches(
                 session.select(f"SELECT {listed} FROM ({select}) ORDER BY {', '.join(_ORDER)}")

@@ -33,8 +33,10 @@ class Parsed(NamedTuple):
     """Whether each parameter that was given is now in the tree, and none is missing."""
 
 
-def understood(statement: Node, names: Collection[str], parameters: Any = None) -> Parsed | None:
-    """None if the query may read any of the names without saying so."""
+def understood(
+    statement: Node, names: Collection[str], parameters: Any = None, tables: Collection[str] = ()
+) -> Parsed | None:
+    """None if the query may read any of the names without saying so. `tables` are the user's own."""
     nodes = list(walk(statement))
     asked = {node["identifier"].lower() for node in nodes if node.get("class") == "PARAMETER"}
     given = _fill_in(nodes, parameters) if isinstance(parameters, Mapping | list | tuple) else set()
@@ -46,7 +48,9 @@ def understood(statement: Node, names: Collection[str], parameters: Any = None) 
     for node in nodes:
         if node.get("type") == "BASE_TABLE":
             name, scope = node["table_name"].lower(), filtered.get(id(node), EVERYTHING)
-            is_known = name in own or "." in name or name.startswith("_lent_")  # a file's name has a dot
+            is_known = (
+                name in own or name in tables or "." in name or name.startswith("_lent_")
+            )  # a file's name has a dot
             is_known = (is_known or name in names) and node["schema_name"].lower() in ("", "main", "memory")
         elif node.get("type") == "TABLE_FUNCTION":
             name = node["function"]["function_name"].lower()

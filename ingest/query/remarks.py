@@ -69,10 +69,12 @@ def outdated(views: Views, read: Mapping[str, pa.Table]) -> Iterator[str]:
                 )
 
 
-def days_left_out(rows: Callable[[str], list[tuple[Any, ...]]], width: str) -> list[str]:
+def days_left_out(
+    rows: Callable[[str], list[tuple[Any, ...]]], width: str, named: frozenset[str] | None = None
+) -> list[str]:
     """`width` is SQL, and the views that sql/ohlcv.sql needs are set up."""
     found = rows(f"SELECT *, _timeframe(_as_width({width})) FROM _days_left_out({width})")
-    if not found:
+    if not (found := [row for row in found if named is None or row[0] in named]):
         return []
     name, days, first, timeframe, wanted = found[0]
     others = f", and so are days of {counted(len(found) - 1, 'other instrument')}" * (len(found) > 1)

@@ -1,4 +1,5 @@
-"""A remote lake's data files for DuckDB, which would otherwise ask the server about each again and again."""
+"""A lake's data files for DuckDB, which would ask a server about each again and again, and would not find
+one that has been retired since it was listed."""
 
 import datetime as dt
 import re
@@ -7,6 +8,7 @@ from typing import Any
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
 from ingest.common.storage import Location
+from ingest.lake import paths
 
 PROTOCOL = "ticklake"
 
@@ -39,4 +41,8 @@ class LakeFiles(AbstractFileSystem):  # type: ignore[misc]
 
 class _File(AbstractBufferedFile):  # type: ignore[misc]
     def _fetch_range(self, start: int, end: int) -> bytes:
-        return (self.fs.root / self.path.partition("/")[2]).read_range(start, min(end, self.size))
+        path, end = self.path.partition("/")[2], min(end, self.size)
+        try:
+            return (self.fs.root / path).read_range(start, end)
+        except FileNotFoundError:
+            return (self.fs.root / paths.shelved(path, "retired")).read_range(start, end)

@@ -1,6 +1,7 @@
 """A query's answer, in the shape that the caller likes."""
 
 import os
+import shutil
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar
@@ -13,6 +14,7 @@ from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.lake.datafile import GoneError
 from ingest.lake.protection import protect
 from ingest.query import rendering, shapes
+from ingest.query.grid import Grid
 from ingest.query.selecting import Picked
 from ingest.query.session import BATCH_ROWS, Relation, Session
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     import polars
 
 T = TypeVar("T")
+SHOWN_ROWS = 20
+_FOR_ALL = "to_pandas() gives all."
 
 
 class Result:
@@ -129,13 +133,19 @@ class Result:
     def _project(self, columns: str) -> "Result":
         return Result(self._session, self._relation.project(columns))
 
-    def _preview(self, count: int) -> tuple[list[str], list[tuple[str | None, ...]]]:
-        """What kind of column each is, and up to `count` rows as text."""
-        kinds = list(map(rendering.kind_of, self._relation.types))
-        return kinds, rendering.first_rows(self._session, self._relation, count)
+    def _grid(self, count: int) -> Grid:
+        def first_rows(own: Result) -> Grid:
+            rows = rendering.first_rows(own._session, own._relation, count + 1)
+            kinds = list(map(rendering.kind_of, own._relation.types))
+            return Grid(own.columns, kinds, rows[:count], len(rows) > count)
+
+        return self._getting(first_rows)
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
         return self.to_reader().__arrow_c_stream__(requested_schema)
 
     def __repr__(self) -> str:
-        return self._getting(lambda own: repr(own._relation))
+        return "\n".join(self._grid(SHOWN_ROWS).lines(shutil.get_terminal_size((120, 0)).columns, _FOR_ALL))
+
+    def _repr_html_(self) -> str:
+        return self._grid(SHOWN_ROWS).html(_FOR_ALL)

@@ -12,7 +12,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from ingest.common.errors import QueryError, StorageError, TicklakeError, did_you_mean
+from ingest.common.errors import QueryError, StorageError, TicklakeError, UsageError, did_you_mean
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.lake.datafile import gone
 from ingest.lake.series import HIDDEN
@@ -55,6 +55,9 @@ class Session:
         """Whether it sorts on disk beyond a small memory limit."""
         self.is_shared = is_shared
         """Whether it may use the lake's engine, since it will define only views and macros."""
+        self.is_the_users = False
+        """Whether the user's statements may list what it holds, so that nothing private may show."""
+        self._given: set[str] = set()
         this = weakref.proxy(self)  # so that no cycle keeps its connection open
         self.views = Views(site.to_read, site.tables, lambda data: this.lend(data), verify, in_process=True)
         self._asked: dict[str, Scope] = {}
@@ -72,10 +75,18 @@ class Session:
     @cached_property
     def connection(self) -> Connection:
         connection = (
-            self._engine.cursor() if self._is_on_the_engine else connect(self.root, frugal=self.is_frugal)
+            self._engine.cursor()
+            if self._is_on_the_engine
+            else connect(self.root, frugal=self.is_frugal, by_python=self.views.outlasts_changes)
         )
         _OPEN.add(self)
-        close_with(self, connection)
+        self._closing = close_with(self, connection)
+        return connection
+
+    def hand_over(self) -> Connection:
+        """The connection, which is now the caller's to close."""
+        connection = self.connection
+        self._closing.detach()
         return connection
 
     def parse(self, query: str, parameters: Any) -> pruning.Parsed | None:
@@ -86,7 +97,7 @@ class Session:
                     _TREES.clear()
                 text = _TREES[query] = syntax.serialised(self._aside(), query)
             if len(trees := json.loads(text).get("statements", [])) == 1:
-                return pruning.understood(trees[0], self.views.public, parameters)
+                return pruning.understood(trees[0], self.views.public, parameters, self._given)
         return None
 
     def _aside(self) -> Connection:
@@ -125,7 +136,28 @@ class Session:
         """Make Arrow data or a data frame readable, and return the SELECT that reads it."""
         name = f"_lent_{next(self._loans)}"
         self.connection.register(name, data)
-        return f"SELECT * FROM {name}"
+        if not self.is_the_users:
+            return f"SELECT * FROM {name}"
+        copy = f"CREATE SCHEMA IF NOT EXISTS _ticklake; CREATE TABLE _ticklake.{name} AS FROM {name}"
+        self.connection.execute(copy).unregister(name)
+        return f"SELECT * FROM _ticklake.{name}"
+
+    def expect(self, names: Iterable[str]) -> None:
+        """The names of the user's own tables, which `give` will bring."""
+        for name in map(str.lower, names):
+            if name in self.views.public or name.startswith("_") or name in self._given:
+                raise UsageError(f"the table name {name!r} is taken: choose another")
+            self._given.add(name)
+
+    def give(self, tables: Mapping[str, Any]) -> None:
+        for name, data in tables.items():
+            try:
+                self.connection.register(name, data)
+            except (duckdb.Error, TypeError) as error:
+                kind = type(data).__name__
+                raise UsageError(
+                    f"the table {name!r} is a {kind}: give a data frame or Arrow data"
+                ) from error
 
     def run(self, statements: Iterable[str]) -> None:
         with self.explained():
@@ -138,7 +170,7 @@ class Session:
         elif name in definitions().macros:
             self._engine.define_macro(self.connection, name, statement)
         else:
-            self.connection.execute(statement.replace("REPLACE VIEW", "REPLACE TEMP VIEW", 1))
+            self.connection.execute(statement.replace("REPLACE ", "REPLACE TEMP ", 1))
 
     def _define_all(self, statements: Mapping[str, str]) -> None:
         with self.explained():
@@ -168,6 +200,11 @@ class Session:
         self._asked |= needs.asked
         self._remarks += needs.remarks
         return relation
+
+    def days_left_out(self, parsed: pruning.Parsed) -> list[str]:
+        """The remarks on a query's `ohlcv`, whose views are set up."""
+        with self.explained():
+            return Needs(self.connection, self.views, EVERYTHING, self._define).days_left_out(parsed)
 
     def select(self, select: str) -> Relation:
         with self.explained():

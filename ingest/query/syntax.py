@@ -1,6 +1,7 @@
 """A query as DuckDB parses it. Such trees differ between its releases, so expect any key to be absent."""
 
 import json
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -64,3 +65,9 @@ def text_of(node: Node) -> str | None:
     """The value of a string constant."""
     constant = node.get("literal", {}) if node.get("class") == "CONSTANT" else {}
     return constant["text"] if constant.get("kind") == "STRING" else None
+
+
+def is_finished(text: str) -> bool:
+    """Whether it ends with a semicolon that is in no quote or comment."""
+    bare = re.sub(r"""'[^']*'|"[^"]*"|\$\$.*?\$\$|--[^\n]*|/\*.*?\*/""", " ", text, flags=re.DOTALL)
+    return bare.rstrip().endswith(";") and not re.search(r"""['"]|/\*|\$\$""", bare)

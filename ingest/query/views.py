@@ -92,6 +92,8 @@ class Views:
         """The files behind each market view that has been set up."""
         self.copies: tuple[Location, set[str]] | None = None
         """A local folder that has these files of a remote lake."""
+        self.outlasts_changes = False
+        """Whether files are read in the slower way that still finds them once they are retired."""
         self.public = [*market_views(), *CATALOG_VIEWS, *TABLE_MACROS, *tables]
 
     @cached_property
@@ -122,17 +124,20 @@ class Views:
 
     def statements(self, needs: Mapping[str, Scope], noted: bool = True) -> dict[str, str]:
         """By name, what defines each for at least its scope. If `noted`, their files count as read."""
-        scopes = self.reach(needs)
         if noted:
-            self.read |= {
-                name: self.files(name, own) for name, own in scopes.items() if name in market_views()
-            }
-        return {name: self._statement(name, scope) for name, scope in scopes.items()}
+            self.note(needs)
+        return {name: self._statement(name, scope) for name, scope in self.reach(needs).items()}
+
+    def note(self, needs: Mapping[str, Scope]) -> None:
+        reached = self.reach(needs).items()
+        self.read |= {name: self.files(name, own) for name, own in reached if name in market_views()}
 
     @staticmethod
     def kind(name: str) -> str:
         macro = definitions().macros.get(name)
-        return "VIEW" if macro is None else "MACRO TABLE" if " AS TABLE" in macro else "MACRO"
+        if macro is None:
+            return "MACRO TABLE" if name.startswith("_") else "VIEW"
+        return "MACRO TABLE" if " AS TABLE" in macro else "MACRO"
 
     @staticmethod
     @cache
@@ -149,6 +154,8 @@ class Views:
     def _statement(self, name: str, scope: Scope) -> str:
         if name in definitions().macros:
             return macro(name)
+        if name.startswith("_"):  # as a view, SHOW TABLES would list it
+            return f"CREATE OR REPLACE MACRO {name}() AS TABLE\n{self.select(name, scope)}"
         return f"CREATE OR REPLACE VIEW {name} AS\n{self.select(name, scope)}"
 
     def helpers(self, name: str) -> dict[str, str]:
@@ -205,9 +212,8 @@ class Views:
         root = self.catalog.root
         if self.copies and self.copies[1].issuperset(files["path"].to_pylist()):
             root = self.copies[0]
-        return scan_files(
-            root if root.is_local or not self._in_process else None, table, files, scope, headers
-        )
+        is_direct = not self._in_process or (root.is_local and not self.outlasts_changes)
+        return scan_files(root if is_direct else None, table, files, scope, headers)
 
     def _catalog_view(self, name: str, scope: Scope) -> str:
         snapshot, select = self.catalog.snapshot, definitions().selects[name]
@@ -217,12 +223,16 @@ class Views:
             )
         if name == "_wanted":
             return _with("catalog_wanted", _bounds(scope), select)
-        if name != "sources":
-            return _with("catalog_files", self._lend(within(snapshot.of(scope.instruments), scope)), select)
-        sources = snapshot.sources
+        files, sources = within(snapshot.of(scope.instruments), scope), snapshot.sources
+        if name not in ("sources", "instruments"):
+            return _with("catalog_files", self._lend(files), select)
         if scope != Scope():
-            sources = rows_with(sources, "source_id", within(snapshot.files, scope)["source_id"].to_pylist())
-        return _with("catalog_sources", self._lend(sources), select)
+            sources = rows_with(sources, "source_id", files["source_id"].to_pylist())
+        if name == "sources":
+            return _with("catalog_sources", self._lend(sources), select)
+        sources = sources.select(["source_id", "format", "instruments", "last_ns", "header", "settings"])
+        select = _with("catalog_files", self._lend(files), select)
+        return _with("catalog_sources", self._lend(sources), f"FROM ({select})")
 
 
 def script(views: Views, scope: Scope) -> str:

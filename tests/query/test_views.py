@@ -17,7 +17,7 @@ from ingest.lake import writer
 from ingest.query import ordering
 from ingest.query.definitions import definitions, market_views
 from tests.builders import OPEN_NS, bars, events, qrsdp, stchx
-from tests.helpers import DAY, MONDAY, ingested, put, quietly, rows, value
+from tests.helpers import DAY, MONDAY, ROOT, ingested, put, quietly, rows, value
 from tests.qsh_builders import START, all_streams, deals
 
 COMMON = "ts TIMESTAMP WITH TIME ZONE, unix_ns BIGINT, date DATE, instrument VARCHAR, seq BIGINT"
@@ -35,7 +35,7 @@ def shape(lake, view):
 
 @pytest.fixture
 def full():
-    shutil.copytree(Path(__file__).with_name("lakes") / "version-2", "full")
+    shutil.copytree(ROOT / "tests/lakes/version-2", "full")
     return Lake("full")
 
 

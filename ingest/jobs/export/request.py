@@ -7,6 +7,7 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from ingest.common import timeframes
+from ingest.common.brief import Brief
 from ingest.common.errors import UsageError, did_you_mean
 from ingest.common.scope import Scope
 from ingest.common.storage import Location
@@ -57,8 +58,8 @@ def tick_size(options: WriteOptions) -> Decimal | None:
     )
 
 
-@dataclass(frozen=True)
-class ExportReport:
+@dataclass(frozen=True, repr=False)
+class ExportReport(Brief):
     """What an export wrote."""
 
     path: str

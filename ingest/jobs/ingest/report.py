@@ -3,6 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
+from ingest.common.brief import Brief
+
 Outcome = Literal["ingested", "replaced", "unchanged", "moved", "copy", "failed"]
 
 
@@ -23,9 +25,11 @@ class SourceReport:
     """Whether it failed though it could be read, since it would lose rows or overlaps another."""
 
 
-@dataclass
-class IngestReport:
+@dataclass(repr=False)
+class IngestReport(Brief):
     """What an ingest did or, after a dry run, would do."""
+
+    _totals = ("ok", "ingested", "unchanged", "failed", "rows")
 
     sources: list[SourceReport] = field(default_factory=list)
     warnings: list[tuple[str, str]] = field(default_factory=list)

@@ -1,6 +1,7 @@
-"""The three charts, with matplotlib. No window is ever opened."""
+"""The charts of candles, a book and a calendar, with matplotlib. No window is ever opened."""
 
 import datetime as dt
+import io
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,17 +12,25 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter
 
 from ingest.common import timeframes
 from ingest.common.text import printable
+from ingest.jobs.plot import timeline
 
 UP, DOWN, QUIET, MISSING = "#1f8a70", "#d1495b", "#eef0f2", "#f6cfd3"
 _MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
 
 
-def _figure(title: str, height: float = 6) -> Figure:
-    figure = Figure(figsize=(12, height), layout="constrained")
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it, though pyplot does not know of it."""
+        save(self, data := io.BytesIO(), "png")
+        return data.getvalue()
+
+
+def new_figure(title: str, height: float = 6) -> Figure:
+    figure = _Picture(figsize=(12, height), layout="constrained")
     figure.suptitle(printable(title), x=0.01, ha="left", fontweight="bold", parse_math=False)
     return figure
 
@@ -33,17 +42,17 @@ def _plain(axes: Axes, label: str) -> None:
     axes.set_ylabel(label)
 
 
-def save(figure: Figure, path: Path, image: str) -> None:
+def save(figure: Figure, path: Path | io.BytesIO, image: str) -> None:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # a glyph that the font lacks
         figure.savefig(path, format=image, dpi=120)
 
 
-def candles(title: str, bars: pa.Table) -> Figure:
-    """Side by side, with no gap for nights and weekends."""
+def candles(title: str, bars: pa.Table, zone: dt.tzinfo) -> Figure:
+    """Side by side, with no room for nights and weekends."""
     opens, highs, lows, closes, volumes = (
         bars[name].to_numpy().astype(float) for name in ("open", "high", "low", "close", "volume")
     )
-    figure, has_volume = _figure(title), bool(np.nansum(volumes) > 0)
+    figure, has_volume = new_figure(title), bool(np.nansum(volumes) > 0)
     panels = figure.subplots(
         1 + has_volume, sharex=True, height_ratios=[3, 1][: 1 + has_volume], squeeze=False
     )[:, 0]
@@ -57,19 +66,17 @@ def candles(title: str, bars: pa.Table) -> Figure:
         panels[1].bar(places, np.nan_to_num(volumes), 0.65, color=colours, alpha=0.6)
         panels[1].yaxis.set_major_formatter(EngFormatter(sep=""))
         _plain(panels[1], "volume")
-    seconds, times = timeframes.seconds(bars["timeframe"][0].as_py()) or 0, bars["ts"].to_pylist()
-    pattern = "%Y-%m-%d" if seconds >= timeframes.DAY else f"%H:%M{':%S' * (seconds < 60)}\n%Y-%m-%d"
-    panels[-1].xaxis.set_major_locator(MaxNLocator(9, integer=True, min_n_ticks=1))
-    panels[-1].xaxis.set_major_formatter(
-        FuncFormatter(lambda place, _: times[int(place)].strftime(pattern) if 0 <= place < len(times) else "")
-    )
+    seconds = timeframes.seconds(bars["timeframe"][0].as_py()) or 0
+    times = [time.astimezone(zone) for time in bars["ts"].to_pylist()]
+    if seconds >= timeframes.DAY:
+        times = [dt.datetime.combine(day, dt.time(), dt.UTC) for day in bars["date"].to_pylist()]
+    timeline.draw(list(panels), times, seconds, str(zone))
     panels[-1].set_xlim(-1, max(len(times), 20))
-    panels[-1].set_xlabel("" if seconds >= timeframes.DAY else "UTC")
     return figure
 
 
 def book(title: str, levels: pa.Table) -> Figure:
-    figure = _figure(title)
+    figure = new_figure(title)
     axes = figure.subplots()
     sides, prices, sizes = (np.array(levels[name].to_pylist()) for name in ("side", "price", "size"))
     step = np.diff(np.unique(prices)).min() if len(set(prices)) > 1 else abs(prices[0]) / 1000 or 1
@@ -114,7 +121,7 @@ def calendar(title: str, counts: Mapping[dt.date, int]) -> Figure:
         shades(values / values.max()),
         np.where(missing[:, None], to_rgba(MISSING), to_rgba(QUIET)),
     )
-    figure = _figure(f"{title}, {first} to {last}", 1.3 + 0.3 * len(names))
+    figure = new_figure(f"{title}, {first} to {last}", 1.3 + 0.3 * len(names))
     axes = figure.subplots()
     axes.pcolormesh(picture, edgecolors="white" if by_month else "none", linewidth=1.5)
     axes.hlines(np.arange(len(names) + 1), 0, picture.shape[1], "white", linewidth=3)

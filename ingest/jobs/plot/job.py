@@ -2,14 +2,14 @@
 
 import datetime as dt
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
 from ingest.common import timeframes
 from ingest.common.errors import QueryError, TicklakeError, TicklakeWarning, UsageError
 from ingest.common.publish import published
-from ingest.common.scope import DAY_NS, Moment, Scope, day_of, moment_of, show_time
+from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Moment, Scope, day_of, moment_of, show_time
 from ingest.common.storage import Location
 from ingest.common.tables import BOOK
 from ingest.formats.clock import zone
@@ -19,7 +19,11 @@ from ingest.query.definitions import literal, nullable
 from ingest.query.remarks import days_left_out
 from ingest.query.session import Session
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MOST_CANDLES = 160
+MOST_BOOKS = 900
 LIMIT_CANDLES = 5000
 BOOK_LEVELS = 25
 _WIDTHS = ("1s", "5s", "15s", "1m", "5m", "15m", "30m", "1h", "4h", "1d", "1w", "1mo", "3mo", "12mo")
@@ -38,36 +42,41 @@ def plot(
     session: Session,
     kind: str,
     scope: Scope,
-    out: Location,
+    out: Location | None,
     *,
     grid: Grid,
     at: Moment | None,
     force: bool,
-) -> None:
-    image = out.name.lower().rpartition(".")[2]
-    if image not in _IMAGES or kind not in ("candles", "book", "calendar"):
-        raise UsageError("a chart is candles, book or calendar, in a .png, .svg or .pdf file")
+) -> "Figure":
+    image = out.name.lower().rpartition(".")[2] if out else "png"
+    if image not in _IMAGES or kind not in ("candles", "book", "depth", "calendar"):
+        raise UsageError("a chart is candles, book, depth or calendar, in a .png, .svg or .pdf file")
     try:
-        from ingest.jobs.plot import drawing
+        from ingest.jobs.plot import drawing, heat
     except ImportError:
         raise TicklakeError(
             'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
         ) from None
-    protect(session.site, out)
-    zone(grid.timezone or "UTC")
+    if out:
+        protect(session.site, out)
+    shown = zone(grid.timezone or "UTC")
     symbol = min(scope.instruments or [""])
     if not within(session.views.catalog.snapshot.files, scope).num_rows:
         raise QueryError(
             " ".join(session.remarks(scope)) or f"the lake has nothing for {symbol} then; see `ticklake ls`"
         )
     if kind == "candles":
-        figure = drawing.candles(*_candles(session, symbol, scope, grid))
+        figure = drawing.candles(*_candles(session, symbol, scope, grid), shown)
+    elif kind == "depth":
+        figure = heat.depth(*_depth(session, symbol, scope, grid.timeframe), shown)
     elif kind == "book":
-        figure = drawing.book(*_book(session, symbol, scope, at))
+        figure = drawing.book(*_book(session, symbol, scope, at, shown))
     else:
         figure = drawing.calendar(f"{symbol}: days covered", _days(session, symbol, scope))
-    with published(out, force=force) as path:
-        drawing.save(figure, path, image)
+    if out:
+        with published(out, force=force) as path:
+            drawing.save(figure, path, image)
+    return figure
 
 
 def _table(session: Session, select: str) -> pa.Table:
@@ -128,7 +137,7 @@ def _candles(session: Session, symbol: str, scope: Scope, grid: Grid) -> tuple[s
     return f"{symbol}: {width} candles of {'the mid price' if view == 'quotes' else what}", bars
 
 
-def _width(given: str | None, finest: int, span_ns: int) -> str:
+def _width(given: str | None, finest: int, span_ns: int, most: int = MOST_CANDLES) -> str:
     def fits(width: str) -> bool:
         seconds = timeframes.seconds(width) or 0
         return seconds > 0 and (
@@ -142,15 +151,40 @@ def _width(given: str | None, finest: int, span_ns: int) -> str:
             )
         return width
     usable = list(filter(fits, _WIDTHS)) or [timeframes.from_seconds(finest)]
-    return next(
-        (w for w in usable if span_ns / 1e9 / (timeframes.seconds(w) or 1) <= MOST_CANDLES), usable[-1]
-    )
+    return next((w for w in usable if span_ns / 1e9 / (timeframes.seconds(w) or 1) <= most), usable[-1])
 
 
-def _book(session: Session, symbol: str, scope: Scope, at: Moment | None) -> tuple[str, pa.Table]:
-    files = session.views.files(BOOK, scope)
-    if not files.num_rows:
+def _book_files(session: Session, symbol: str, scope: Scope) -> pa.Table:
+    if not (files := session.views.files(BOOK, scope)).num_rows:
         raise QueryError(f"{symbol} has no depth or QSH order log to replay a book from")
+    return files
+
+
+def _depth(
+    session: Session, symbol: str, scope: Scope, given: str | None
+) -> tuple[str, pa.Table, pa.Table, int]:
+    days: dict[int, int] = {}
+    for file in _book_files(session, symbol, scope).to_pylist():
+        first = max(file["first_recv_ns"], scope.first_ns or MIN_NS)
+        last = min(file["last_recv_ns"], scope.last_ns or MAX_NS)
+        days[file["first_day"]] = max(last - first, days.get(file["first_day"], 0))
+    width = _width(given, 0, span := sum(days.values()), MOST_BOOKS)
+    if span / 1e9 / (seconds := timeframes.seconds(width) or 1) > LIMIT_CANDLES:
+        raise QueryError(
+            f"that is over {LIMIT_CANDLES:,} books: pass a wider --timeframe, or --start and --end"
+        )
+    session.define({"books": scope, "_depth_trades": scope})
+    books = _table(session, f"FROM books({literal(symbol)}, '{width}', levels := {2 * BOOK_LEVELS})")
+    if not any(books[side].combine_chunks().values for side in ("bid_prices", "ask_prices")):
+        raise QueryError(f"{symbol}'s book is empty at every {width} then; pass a narrower --timeframe")
+    trades = _table(session, f"FROM _depth_trades({seconds * 10**6})")
+    return f"{symbol}: the book every {width}, and its trades", books, trades, seconds
+
+
+def _book(
+    session: Session, symbol: str, scope: Scope, at: Moment | None, shown: dt.tzinfo
+) -> tuple[str, pa.Table]:
+    files = _book_files(session, symbol, scope)
     asked = Scope.of(None, None, at)
     moment = asked.last_ns if asked.last_day is None else (asked.last_day + 1) * DAY_NS - 1
     first, last = min(files["first_recv_ns"].to_pylist()), max(files["last_recv_ns"].to_pylist())
@@ -165,7 +199,8 @@ def _book(session: Session, symbol: str, scope: Scope, at: Moment | None) -> tup
     if not levels.num_rows:
         span = f"{show_time(first)} to {show_time(last)}"
         raise QueryError(f"{symbol}'s book is empty at {show_time(moment)}. Pass --at, within {span} UTC.")
-    return f"{symbol}: the book at {show_time(moment)} UTC", levels
+    ahead = moment_of(moment).astimezone(shown).utcoffset() or dt.timedelta()
+    return f"{symbol}: the book at {show_time(moment + int(ahead.total_seconds()) * 10**9)} {shown}", levels
 
 
 def _days(session: Session, symbol: str, scope: Scope) -> dict[dt.date, Any]:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 
+from ingest.common.brief import Brief
 
-@dataclass(frozen=True)
-class RepairReport:
+
+@dataclass(frozen=True, repr=False)
+class RepairReport(Brief):
     """What `repair` did or, after a dry run, would do. All three lists are empty for a healthy lake."""
 
     recovered: dict[str, str] = field(default_factory=dict)
