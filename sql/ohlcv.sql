@@ -82,7 +82,8 @@ WITH g AS MATERIALIZED (FROM _grid(given_width, given_zone, given_opens)
            unix_ns::HUGEINT * 9223372036854775807 + seq AS place
     FROM dated
 ), parts AS MATERIALIZED (
-    SELECT instrument, choice, seconds, day, opening, source_id, format, min(place) AS first_place, max(place) AS last_place,
+    SELECT instrument, choice, seconds, day, opening, source_id, any_value(format) AS format,
+           min(place) AS first_place, max(place) AS last_place,
            min(unix_ns) AS first_ns, max(unix_ns) AS last_ns, arg_min(open, place) AS open, max(high) AS high, min(low) AS low,
            arg_max(close, place) AS close, fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
     FROM placed GROUP BY ALL

@@ -79,12 +79,15 @@ class Snapshot:
 
     def entries(self, column: str, values: Collection[str]) -> list[SourceEntry]:
         """The sources with one of these values in a column."""
+        return [entry for entry in self._recorded_with(column, values) if entry.status != OLD_COPY]
+
+    def _recorded_with(self, column: str, values: Collection[str]) -> list[SourceEntry]:
         wanted = set(values)
         found = [entry for entry in self._sources.values() if entry and getattr(entry, column) in wanted]
         if self._base and wanted:
             older = rows_with(self._base.sources, column, wanted).to_pylist()
             found += [source_entry(row) for row in older if row["source_id"] not in self._sources]
-        return [entry for entry in found if entry.status != OLD_COPY]
+        return found
 
     def with_copies(self) -> list[SourceEntry]:
         import pyarrow.compute as pc
@@ -94,7 +97,7 @@ class Snapshot:
 
     def old_copies(self) -> Change:
         """The change that turns copies recorded in the old way into places of their sources."""
-        copies = list(map(source_entry, rows_with(self.recorded, "status", [OLD_COPY]).to_pylist()))
+        copies = self._recorded_with("status", [OLD_COPY])
         originals = {
             _as_read(entry): entry for entry in self.entries("digest", {copy.digest for copy in copies})
         }
