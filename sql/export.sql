@@ -25,7 +25,7 @@ SELECT _time(unix_ns) AS ts, unix_ns, _day(day) AS date, instrument, next_id AS 
 FROM stamped;
 
 -- An order log is cut at its first selected record. The orders that rest then are added again at the start, in
--- the order of their arrival. Later records with earlier stamps stay, as when a new session lists old orders.
+-- the order of their arrival, and as one transaction. Later records with earlier stamps stay, as when a new session lists old orders.
 CREATE MACRO _orders_at_the_start(recorded, start_ns, start_day) AS TABLE
 WITH records AS NOT MATERIALIZED (
     SELECT *, unix_ns >= coalesce(start_ns, unix_ns) AND date >= _day(start_day) AS is_selected FROM query_table(recorded)
@@ -55,6 +55,7 @@ WITH records AS NOT MATERIALIZED (
 )
 SELECT _time(unix_ns) AS ts, unix_ns, first.date AS date, instrument, source_id, 'add' AS action, side, price, size, order_id,
        least(greatest(_time(unix_ns), began), first.received) AS ts_recv, native_step_units, native_step_divisor,
+       (seq < max(seq) OVER (PARTITION BY source_id, instrument))::TINYINT AS native_goes_on,
        -row_number() OVER (ORDER BY seq DESC) AS seq
 FROM netted WHERE size > 0
 UNION ALL BY NAME

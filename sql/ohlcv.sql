@@ -64,15 +64,16 @@ FROM _grid(given_width, NULL, NULL) AS g,
 -- `choice`: of an instrument's pieces on one day, only those with the lowest are used.
 CREATE MACRO _merged(pieces, given_width, given_zone, given_opens) AS TABLE
 WITH g AS MATERIALIZED (FROM _grid(given_width, given_zone, given_opens)
-), by_wall_clock AS (
-    SELECT p.*, g.*,
-           CASE WHEN zone IS NULL OR seconds >= 86400 THEN date ELSE (timezone(zone, ts) - shift)::DATE END AS guess
-    FROM query_table(pieces) AS p, g
 ), dated AS (
-    -- An opening in an hour that the clocks skip or repeat comes later than the wall clock says.
-    SELECT *, CASE WHEN zone IS NOT NULL AND seconds < 86400 AND unix_ns < _session_ns(guess, zone, shift)
-                   THEN guess - 1 ELSE guess END AS day
-    FROM by_wall_clock
+    -- A session's day is within two of `date`, whatever the two zones. Looking from there is quick, since a
+    -- file mostly has one `date`, and DuckDB then works out each opening once and not for each row.
+    SELECT p.*, g.*,
+           CASE WHEN zone IS NULL OR seconds >= 86400 THEN date
+                WHEN unix_ns < _session_ns(date, zone, shift)
+                THEN CASE WHEN unix_ns >= _session_ns(date - 1, zone, shift) THEN date - 1 ELSE date - 2 END
+                WHEN unix_ns < _session_ns(date + 1, zone, shift) THEN date
+                WHEN unix_ns < _session_ns(date + 2, zone, shift) THEN date + 1 ELSE date + 2 END AS day
+    FROM query_table(pieces) AS p, g
 ), placed AS (
     SELECT *, CASE WHEN days > 0 THEN 0
                    WHEN zone IS NOT NULL THEN unix_ns - (unix_ns - _session_ns(day, zone, shift)) % width_ns

@@ -10,7 +10,7 @@ import pytest
 
 import ingest
 from ingest.cli import config
-from ingest.formats import TABLES
+from ingest.formats import FORMATS, TABLES
 from ingest.query.definitions import CATALOG_VIEWS, market_views
 from tests.helpers import COMMAND, ROOT, rows
 from tests.test_release import commands
@@ -46,7 +46,7 @@ def steady(text):
     return re.sub(varying, "", text).split()
 
 
-PAGES = ("tutorial", "cookbook", "library", "views", "commands", "formats/table")
+PAGES = ("tutorial", "cookbook", "library", "views", "commands", *(f"formats/{name}" for name in FORMATS))
 
 
 @pytest.mark.parametrize("name", ["README.md", *(f"docs/{name}.md" for name in PAGES)])

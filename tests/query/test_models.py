@@ -189,6 +189,14 @@ def test_an_export_keeps_the_book_however_it_is_cut(seed, kind, name):
     assert "negative levels" not in {finding.kind for finding in again.check().quality}
 
 
+def test_the_orders_that_open_a_cut_log_are_one_transaction():
+    lake, _ = recordings(0, random_log)
+    lake.export("o.qsh", view="orders", start=at((start := START + 15_001) / 1000))
+    opening = f"SELECT is_end_of_transaction FROM qsh_ordlog WHERE epoch_ms(ts) = {start} ORDER BY seq"
+    *others, last = rows(ingested("o.qsh", lake="again"), opening)
+    assert (set(others), last) == ({(False,)}, (True,))
+
+
 @pytest.mark.parametrize("name", ["o.ute", "o.qsh"])
 def test_the_book_goes_to_a_newer_source_and_back_in_queries_and_exports(lake, name):
     chance = random.Random(0)

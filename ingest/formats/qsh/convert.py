@@ -197,7 +197,7 @@ class _Mapper:
         flags: Vector = rows.lookup("action", _ACTIONS) | rows.lookup(
             "side", {"bid": Flag.BUY, "ask": Flag.SELL}
         )
-        flags = flags | (Flag.QUOTE | Flag.END_OF_TRANSACTION)
+        flags = flags | Flag.QUOTE | (rows["native_goes_on"] == 0) * Flag.END_OF_TRANSACTION.value
         flags = np.where(is_native := rows.has("native_flags"), rows["native_flags"], flags)
         # Each source's book starts empty.
         (sources, by_source), stream = rows.distinct("source_id"), int(fields[f.STREAM, 0])

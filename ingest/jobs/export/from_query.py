@@ -94,7 +94,8 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     if makes_bars:
         session.define({"_merged": Scope()})
         session.run([f"CREATE OR REPLACE VIEW trades AS {select}", macro("_trades_as_candles")])
-        session.run(["CREATE VIEW _pieces AS FROM _trades_as_candles()"])
+        day = "ts::DATE" if request.options.timezone or request.opens else "date"  # a query's may be any
+        session.run([f"CREATE VIEW _pieces AS SELECT * REPLACE ({day} AS date) FROM _trades_as_candles()"])
         grid = ", ".join(map(nullable, (request.timeframe, request.options.timezone, request.opens)))
         view, select = "bars", f"SELECT * FROM _merged('_pieces', {grid})"
     return {view: select}, types.keys() - columns - {"time"}
