@@ -104,7 +104,7 @@ class Users(RuleBasedStateMachine):
         elif how == "link":
             os.symlink(Path(path).absolute(), new)
         elif how == "zip":
-            with zipfile.ZipFile(new, "w") as archive:
+            with zipfile.ZipFile(new, "w", strict_timestamps=False) as archive:
                 archive.write(path)
         else:
             put(new, (gzip.compress if how == "gzip" else bytes)(Path(path).read_bytes()))
@@ -143,7 +143,9 @@ class Users(RuleBasedStateMachine):
         self.model = dict(self.versions[version])
         self.note_version()
         for symbol in self.files.keys() - filter(self.is_current, self.files):
-            self.files[symbol] = self.files[symbol][0], (symbol, 0, [0] * 8)  # no later edition is shorter
+            path, (_, _, closes) = self.files[symbol]
+            longest = max([len(closes), *(len(own[2]) for own in self.model.values())])
+            self.files[symbol] = path, (symbol, 0, [0] * longest)  # no later edition is shorter
 
     def let_history_go(self):
         self.expired |= self.versions.keys() - {newest_version(self.lake)}
@@ -191,7 +193,7 @@ class Users(RuleBasedStateMachine):
         assert self.lake.check(instrument="none").integrity == []
         self.note_version()
         if kind != "none":
-            listed = {row["version"] for row in self.lake.log().to_list() if row["kept"]}
+            listed = {row["version"] for row in self.lake.log().to_list() if row["kept"] and not row["tags"]}
             self.expired |= self.versions.keys() - listed
             for symbol in filter(
                 self.is_current, self.files

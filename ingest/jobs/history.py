@@ -17,7 +17,6 @@ from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry
 from ingest.lake.history import Run
 from ingest.lake.log import Change, Checkpoint
 from ingest.lake.site import Site
-from ingest.lake.snapshot import Snapshot
 from ingest.lake.transaction import Transaction
 from ingest.sources.whereabouts import Whereabouts
 
@@ -91,9 +90,8 @@ def restore(
 ) -> RestoreReport:
     catalog = site.to_change().latest()
     number = versions.resolve(catalog, version)
-    then = versions.snapshot_at(catalog, number)
     before = catalog.snapshot.by_id()
-    change, warnings = _difference(catalog.snapshot, then), []
+    change, warnings = _difference(catalog, number), []
     verify(catalog.root, checksums(change.files))
     if not dry_run:
         with Transaction(catalog, site.tables, "restore") as transaction:
@@ -103,7 +101,7 @@ def restore(
                 versions.resolve(catalog, number)
                 before.clear()
                 before.update(catalog.snapshot.by_id())
-                wanted = _difference(catalog.snapshot, versions.snapshot_at(catalog, number))
+                wanted = _difference(catalog, number)
                 return replace(wanted, files=list(map(copies.of, wanted.files)))
 
             change = transaction.commit(decide, copies.made)
@@ -117,18 +115,22 @@ def restore(
     )
 
 
-def _difference(now: Snapshot, then: Snapshot) -> Change:
-    """A source that has only moved since stays where it is now."""
+def _difference(catalog: Catalog, version: int) -> Change:
+    """A source that has moved since stays where it was last seen."""
+    now, then = catalog.snapshot, versions.snapshot_at(catalog, version)
     have, want, change = now.by_id(), then.by_id(), Change()
     files_now, files_then = now.files_by_source(have), then.files_by_source(want)
     change.dropped = sorted(have.keys() - want.keys())
+    last_seen = versions.last_entries(catalog, want.keys() - have.keys(), version) | have
     for source_id, entry in want.items():
         own = have.get(source_id)
         if own and own.digest == entry.digest and _sums(files_now[source_id]) == _sums(files_then[source_id]):
             change.amended += [replace(own, hides=entry.hides)] * (own.hides != entry.hides)
             continue
-        place = {"uri": own.uri, "mount": own.mount, "copies": own.copies} if own else {}
-        change.sources.append(replace(entry, since=NOT_COMMITTED, **place))  # type: ignore[arg-type]
+        seen = last_seen.get(source_id, entry)
+        change.sources.append(
+            replace(entry, since=NOT_COMMITTED, uri=seen.uri, mount=seen.mount, copies=seen.copies)
+        )
         change.files += files_then[source_id]
     return change
 
@@ -160,13 +162,13 @@ def _coming_back(change: Change, before: dict[str, SourceEntry], whereabouts: Wh
     """What the next ingest would do again."""
 
     def is_there(entry: SourceEntry) -> bool:
-        return any(whereabouts.state(place) != "gone" for place in (entry.home, *entry.copies))
+        return not all(whereabouts.is_gone(place) for place in (entry.home, *entry.copies))
 
     files = [before[source_id].name for source_id in change.dropped if is_there(before[source_id])]
     options = []
     for entry in change.sources:
         if (undone := before.get(entry.source_id)) and is_there(undone):
-            if whereabouts.state(entry.home) != "same" and entry.plain_digest != undone.plain_digest:
+            if whereabouts.state(entry.home, entry) != "same" and entry.plain_digest != undone.plain_digest:
                 files.append(entry.name)
             elif json.loads(entry.settings) != json.loads(undone.settings):
                 options.append(entry.name)

@@ -139,7 +139,8 @@ def conformed(kind: Kind, table: pa.Table) -> pa.Table:
 
 def source_entry(row: Mapping[str, Any]) -> SourceEntry:
     known = {name: row[name] for name in row.keys() & SourceEntry.__annotations__.keys()}
-    return SourceEntry(**known | {"copies": [Place(**copy) for copy in row.get("copies", ())]})
+    known["copies"] = [Place(**copy) for copy in row.get("copies", ())]
+    return SourceEntry(**known)
 
 
 def file_entries(table: pa.Table) -> list[FileEntry]:

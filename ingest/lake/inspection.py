@@ -1,10 +1,12 @@
 """Work out a data file's catalog entry from the file alone."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from ingest.common.arrays import labels
 from ingest.common.errors import LakeError
@@ -38,7 +40,7 @@ def inspected(root: Location, table: StoredTable, at: str) -> tuple[FileEntry, L
         timeframe = unquote(spelled["timeframe"]) if table.is_bars else None
         day = 0 if table.is_bars else int(np.datetime64(spelled["date"]).view(np.int64))
         measured = None
-        for rows in file.iter_batches():
+        for rows in _vouched_for(file, table, root / at):
             batch = with_path_columns(table, rows, instrument, timeframe, day)
             if measured is None:
                 basis = (batch["basis"][0].as_py() if "basis" in table.names else None) or "trade"
@@ -54,6 +56,35 @@ def inspected(root: Location, table: StoredTable, at: str) -> tuple[FileEntry, L
     entry.bytes, entry.checksum = ((root / at).info() or {})["size"], checksum(root / at)
     entry.format_version = entry.format_version if has_footer_text else 1
     return entry, label
+
+
+def _vouched_for(file: pq.ParquetFile, table: StoredTable, place: Location) -> Iterator[pa.RecordBatch]:
+    """Its rows. The footer has no checksum, yet queries believe its types and skip rows by its statistics."""
+    for own in file.schema_arrow:
+        if (kind := table.schema.field(own.name).type) != own.type and not pa.types.is_dictionary(kind):
+            raise DamagedFileError(place, f"its footer has the wrong type for {own.name}")
+    for group in range(file.num_row_groups):
+        rows, footer = file.read_row_group(group, use_threads=False), file.metadata.row_group(group)
+        for number, column in enumerate(rows.columns):
+            if not _agree(footer.column(number), column):
+                raise DamagedFileError(place, f"its footer misstates {rows.schema[number].name}")
+        yield from rows.to_batches()
+
+
+def _agree(footer: pq.ColumnChunkMetaData, column: pa.ChunkedArray) -> bool:
+    import pyarrow.compute as pc
+
+    said = footer.statistics
+    if footer.num_values != len(column) or (
+        said and said.has_null_count and said.null_count != column.null_count
+    ):
+        return False
+    if not said or not said.has_min_max:
+        return True
+    least, most = pc.min_max(column).values()
+    if pa.types.is_temporal(column.type):
+        return bool((said.min_raw, said.max_raw) == (least.value, most.value))
+    return bool((said.min, said.max) == (least.as_py(), most.as_py()))
 
 
 def with_path_columns(

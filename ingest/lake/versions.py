@@ -1,6 +1,7 @@
 """Earlier versions of a lake: which one a user means, and what it held."""
 
 import datetime as dt
+from collections.abc import Collection
 from contextlib import suppress
 
 import pyarrow as pa
@@ -9,7 +10,8 @@ from ingest.common.errors import LakeError, UsageError, did_you_mean
 from ingest.common.scope import DAY_NS, Scope, show_time
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog
-from ingest.lake.log import Checkpoint
+from ingest.lake.entries import SourceEntry
+from ingest.lake.log import Checkpoint, Commit
 from ingest.lake.snapshot import Snapshot
 
 Version = int | str | dt.date | dt.datetime
@@ -87,3 +89,14 @@ def snapshot_at(catalog: Catalog, version: int) -> Snapshot:
     held = (f"{paths.HISTORY}/{path}" for path in (catalog.root / paths.HISTORY).sizes())
     moved = {paths.unshelved(path)[0]: path for path in held}
     return then.with_paths(pa.array([path if path in live else moved.get(path, path) for path in listed]))
+
+
+def last_entries(catalog: Catalog, ids: Collection[str], after: int) -> dict[str, SourceEntry]:
+    """What the commits after a version last said of some sources, if any did."""
+    found: dict[str, SourceEntry] = {}
+    for number in range(after + 1, catalog.number + 1) if ids else ():
+        with suppress(FileNotFoundError):
+            if commit := Commit.decode((catalog.root / paths.commit(number)).read()):
+                said = (*commit.change.sources, *commit.change.amended)
+                found |= {entry.source_id: entry for entry in said if entry.source_id in ids}
+    return found

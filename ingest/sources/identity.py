@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Container
+from dataclasses import replace
 from functools import lru_cache
 from itertools import count
 from typing import BinaryIO
@@ -16,6 +17,8 @@ from ingest.lake.entries import SourceEntry
 
 FRAME = "frame:"
 """What the URI of a data frame starts with. Its name is its identity, so it is nobody's copy."""
+RECOVERED = "recovered:"
+"""Before its id, the URI of a source whose path `repair` could not find out."""
 _BLOCK = 1 << 20
 _HOLE_WORDS = 16
 _canonical = json.JSONEncoder(sort_keys=True).encode
@@ -49,8 +52,10 @@ def content(entry: SourceEntry) -> tuple[object, ...]:
     return entry.format, key, entry.plain_digest, json.loads(entry.settings).get("date")
 
 
-def is_read_alike(one: SourceEntry, other: SourceEntry) -> bool:
-    return (one.revision, one.settings) == (other.revision, other.settings)
+def is_an_edition(entry: SourceEntry, of: SourceEntry) -> bool:
+    """Whether they are alike in all but their bytes."""
+    is_alike = content(replace(entry, digest=of.plain_digest, unpacked_digest=None)) == content(of)
+    return is_alike and bool(set(entry.instruments) & set(of.instruments))
 
 
 class HashedStream:

@@ -11,7 +11,7 @@ from urllib.parse import unquote
 from ingest.common.errors import TicklakeError
 from ingest.common.storage import Location, is_url
 from ingest.formats.inputs import Archive, Disk, InputFile
-from ingest.lake.entries import Place
+from ingest.lake.entries import Place, SourceEntry
 from ingest.sources import identity
 
 State = Literal["same", "changed", "gone", "unknown"]
@@ -24,6 +24,7 @@ class Whereabouts:
         """Only the servers of `reachable` are asked, since the lake keeps no credentials for any other."""
         self._reachable = [place for place in reachable if not place.is_local]
         self._archives: dict[str, Archive] = {}
+        self._digests: dict[str, str] = {}
         self._mounts = lru_cache(maxsize=None)(_mount_of)
 
     def mount(self, file: InputFile) -> str | None:
@@ -31,7 +32,28 @@ class Whereabouts:
         outer = file.tree.source if isinstance(file.tree, Archive) else file
         return self._mounts(outer.folder) if file.tree.location.is_local else None
 
-    def state(self, place: Place) -> State:
+    def is_gone(self, place: Place) -> bool:
+        return self._file(place) == "gone"
+
+    def state(self, place: Place, of: SourceEntry) -> State:
+        """A file with a new time and its old size is read, since it may only have been touched."""
+        if not isinstance(file := self._file(place), InputFile):
+            return file
+        if (stamp := place.stamp or "").startswith(identity.file_stamp(file)):
+            return "same"
+        if not stamp.startswith(f"{file.size}/"):
+            return "changed"
+        if place.uri not in self._digests:
+            with suppress(TicklakeError, OSError), file.open() as stream:
+                self._digests[place.uri] = identity.HashedStream(stream, file.size).digest()
+        is_current = place.plain_digest == of.plain_digest
+        return (
+            "same"
+            if self._digests.get(place.uri) in (place.plain_digest, is_current and of.digest)
+            else "changed"
+        )
+
+    def _file(self, place: Place) -> InputFile | Literal["gone", "unknown"]:
         outer, _, member = place.uri.partition("!/")
         if not is_url(outer):  # a data frame, or a source whose path was lost
             return "gone"
@@ -43,9 +65,7 @@ class Whereabouts:
             file: InputFile | None = Disk(location).file(location.path, info)
             if member and file:
                 file = self._archives.setdefault(outer, Archive(file)).find_in_any_encoding(unquote(member))
-            if file is None:
-                return "gone"
-            return "same" if (place.stamp or "").startswith(identity.file_stamp(file)) else "changed"
+            return file or "gone"
         return "unknown"
 
     def _locate(self, uri: str) -> Location | None:

@@ -351,3 +351,9 @@ def test_mutated_files_give_rows_or_our_error(name):
         bits=0xFF,
     )
     survives(f"ms/{name}", Path("ms", name).read_bytes(), 200, opened="ms")
+
+
+def test_an_empty_first_data_file_is_partial(lake):
+    two()
+    put("ms/F1.DAT", b"")
+    assert [source.partial for source in lake.ingest("ms").sources] == [True, False]

@@ -293,3 +293,60 @@ def test_a_second_demo_keeps_what_the_user_added_or_changed(ticklake):
     assert "passed over" in ticklake("demo", "demo").err
     assert (mine.exists(), changed.read_text()) == (True, "mine")
     assert value(Lake("demo/lake"), "SELECT count(*) FROM bars WHERE instrument = 'ELSEWHERE'") == 3
+
+
+@pytest.mark.parametrize("rule", ["newest", "keep"])
+def test_a_stretch_of_a_window_that_the_catalog_forgot_is_kept_or_named(lake, rule):
+    def window(first, price, count=10):
+        put("in/a.stchx", stchx(bars(40, step=DAY, price=price)[first : first + count], b"A"))
+        quietly(lake.ingest, "in", on_overlap=rule, force=True)
+
+    if rule == "newest":
+        window(0, 100)
+    lake.ingest(months("B"))
+    shutil.copytree("lake/_catalog", "older")
+    window(8, 200)
+    put_back("older")
+    window(16, 300)
+    report = quietly(lake.repair)
+    kept = value(lake, "SELECT count(*) FROM bars WHERE instrument = 'A'")
+    assert (kept, any("10 rows" in line for line in report.lost)) == (
+        (26, False) if rule == "newest" else (10, True)
+    )
+    assert (lake.check().integrity, files_on_disk()) == ([], live_files(lake))
+
+
+def test_a_forgotten_source_that_came_in_again_from_another_path_is_not_doubled(lake):
+    lake.ingest(months("A"))
+    lake.ingest(months("B"))
+    commits()[-1].unlink()
+    Path("in").rename("moved")
+    quietly(lake.ingest, "moved")
+    quietly(lake.repair)
+    assert rows(lake, OPENS) == [("A", 1, 3), ("B", 1, 3)]
+
+
+def test_a_copy_brings_back_what_its_source_lost(lake):
+    lake.ingest([months("A"), shutil.copy("in/A.stchx", "later.stchx")])
+    Path("lake", files_on_disk()[1]).unlink()
+    quietly(lake.repair)
+    lake.ingest("later.stchx")
+    assert rows(lake, OPENS) == [("A", 1, 3)]
+
+
+def test_a_footer_whose_statistics_have_rotted_is_not_given_a_new_checksum(lake):
+    lake.ingest(put("a.stchx", stchx(bars(200))))
+    path = Path("lake", *files_on_disk())
+    data, largest_seq = path.read_bytes(), (199).to_bytes(8, "little")
+    path.write_bytes(data.replace(largest_seq, (71).to_bytes(8, "little")))
+    shutil.rmtree("lake/_catalog")
+    assert any("cannot be read" in line for line in quietly(lake.repair).lost)
+
+
+def test_a_source_recovered_without_its_path_is_known_again_by_its_id(lake, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(writer.Label, "of", lambda *_: None)  # as the first release wrote its files
+        lake.ingest(months("A"))
+    shutil.rmtree("lake/_catalog")
+    quietly(lake.repair)
+    assert (lake.ingest("in").sources[0].outcome, rows(lake, OPENS)) == ("replaced", [("A", 1, 3)])

@@ -339,3 +339,90 @@ def test_a_symbol_that_arrives_with_a_second_name_is_a_warning(lake):
 def test_a_source_that_would_scatter_is_refused_before_a_file_is_written(lake, monkeypatch):
     monkeypatch.setattr(PartitionedWriter, "_write", None)
     assert "5,000 files" in refusal(lake, flat("a", 10_000, step=DAY, timeframe=b"1s"))
+
+
+def test_a_backup_with_earlier_bytes_is_still_not_counted_once_its_folder_is_renamed(lake):
+    lake.ingest([flat("old/a.stchx"), flat("old/backup.stchx")])
+    lake.ingest(flat("old/a.stchx", 11, price=2))
+    Path("old").rename("new")
+    assert (outcomes(lake.ingest("new", on_overlap="newest")), closes(lake)) == (["moved", "copy"], {2: 11})
+
+
+def test_a_home_that_was_only_touched_keeps_its_rows_when_a_copy_is_edited(lake):
+    lake.ingest([flat("a.stchx"), flat("b.stchx")])
+    os.utime("a.stchx", (1, 1))
+    lake.ingest(flat("b.stchx", price=2))
+    assert quietly(closes, lake) == {1: 10, 2: 10}
+
+
+def test_files_may_swap_their_names_or_be_rotated(lake):
+    for turn in range(4):
+        for number in reversed(range(turn)):
+            os.rename(f"in/{number}.stchx", f"in/{number + 1}.stchx")
+        assert lake.ingest(flat("in/0.stchx", first=10 * turn, price=turn).parent).ok
+    ids = dict(rows(lake, "SELECT uri[-7], source_id FROM sources"))
+    for old, new in (("0", "spare"), ("1", "0"), ("spare", "1")):
+        os.rename(f"in/{old}.stchx", f"in/{new}.stchx")
+    assert lake.ingest("in").ok
+    assert dict(rows(lake, "SELECT uri[-7], source_id FROM sources")) == ids | {"0": ids["1"], "1": ids["0"]}
+    assert (outcomes(lake.ingest("in")), closes(lake)) == (["unchanged"] * 4, dict.fromkeys(range(4), 10))
+
+
+def test_a_backup_may_follow_a_rolling_window(lake):
+    for turn in range(4):
+        if turn:
+            shutil.copy("in/a.stchx", "in/backup.stchx")
+        assert lake.ingest(flat("in/a.stchx", first=5 * turn, price=turn).parent, on_overlap="newest").ok
+    assert closes(lake) == {0: 5, 1: 5, 2: 5, 3: 10}
+
+
+def test_a_window_rolls_on_for_one_instrument_while_another_stands_still(lake):
+    def window(first):
+        lines = [f"{MONDAY + 60 * n},LIVE,1,1\n" for n in range(first, first + 100)]
+        return put("a.csv", f"ts,symbol,price,size\n{MONDAY},DEAD,1,1\n{''.join(lines)}")
+
+    lake.ingest(window(1))
+    assert "LIVE now starts at" in refusal(lake, window(2))
+    lake.ingest("a.csv", on_overlap="newest")
+    assert rows(lake, "SELECT instrument, count(*) FROM trades GROUP BY 1 ORDER BY 1") == [
+        ("DEAD", 1),
+        ("LIVE", 101),
+    ]
+
+
+def test_a_prefix_applies_even_if_a_copy_came_in_with_it_first(lake):
+    lake.ingest(flat("a.stchx"))
+    for name in (flat("b.stchx"), "a.stchx"):
+        lake.ingest(name, ReadOptions(prefix="X:"))
+    assert rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1") == [("X:A", 10)]
+
+
+def test_a_removed_source_is_restored_where_it_was_last_seen(lake):
+    lake.ingest(flat("old/a.stchx"))
+    Path("old").rename("new")
+    lake.ingest("new")
+    lake.remove("new")
+    lake.restore(1)
+    assert (outcomes(lake.ingest(flat("new/a.stchx", 11))), closes(lake)) == (["replaced"], {1: 11})
+
+
+def securities(symbols, count):
+    daily = [(1240304 + day, *ms.BAR[1:]) for day in range(count)]
+    records = [ms.security(number, symbol)["MASTER"] for number, symbol in enumerate(symbols, 1)]
+    put("ms/MASTER", ms.record(53, _0=len(records), _2=len(records)) + b"".join(records))
+    for number in range(1, len(symbols) + 1):
+        put(f"ms/F{number}.DAT", ms.data(*daily))
+    return "ms"
+
+
+def test_a_security_stays_one_source_when_its_folder_is_renumbered(lake):
+    lake.ingest(securities([b"B", b"C"], 3))
+    report = lake.ingest(securities([b"A", b"B", b"C"], 4))
+    assert (outcomes(report), report.warnings) == (["ingested", "replaced", "replaced"], [])
+    assert value(lake, COUNT) == 12
+
+
+def test_a_security_under_a_new_symbol_says_that_the_old_rows_stay(lake):
+    (old,) = lake.ingest(securities([b"FB"], 3)).sources
+    ((_, warning),) = lake.ingest(securities([b"META"], 4)).warnings
+    assert f"ticklake remove {old.source_id}" in warning

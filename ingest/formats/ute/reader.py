@@ -168,7 +168,8 @@ class _Decoder:
 
     def _ticks(self, headers: Vector, words: Vector, places: Vector) -> pa.RecordBatch:
         rows = slice(None) if len(places) == len(headers) else places
-        values = self._header_fields(headers[rows]) | dict.fromkeys(("word3", "word4", "more_words"))
+        values: dict[str, Any] = dict.fromkeys(("word3", "word4", "more_words"))
+        values |= self._header_fields(headers[rows])
         kinds, first, second = values["type"], words[rows, 2], words[rows, 3]
         if self._container.order == ">":  # the low half of a 64-bit payload comes first here
             swapped = _HAS_U64.take(kinds)

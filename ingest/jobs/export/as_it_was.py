@@ -23,5 +23,7 @@ def as_it_was(catalog: Catalog, source: SourceEntry, request: Request) -> Export
         closing(ahead(read_source(catalog.root, files))) as chunks,
     ):
         codec.write(header, chunks, path)
-    notes = ["the source was cut short, so this holds only its whole records"] * (source.status == "partial")
+    notes = ["the source is partial, so this holds only the records that the lake has"] * (
+        source.status == "partial"
+    )
     return ExportReport(str(request.out), source.format, source.rows, [*notes, *catalog.remarks])

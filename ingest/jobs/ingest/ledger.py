@@ -19,19 +19,23 @@ class Ledger:
         self._entries: dict[str, SourceEntry] = {}
         self._places: dict[tuple[str, str], str] = {}
         self._digests: dict[str, dict[str, None]] = defaultdict(dict)
+        self._copied: dict[str, dict[str, None]] = defaultdict(dict)
         self._written: dict[str, list[FileEntry]] = {}
         self._amended: set[str] = set()
         self._dropped: list[str] = []
-        uris = {uri for task, _ in finished for uri in (task.source.file.uri, task.source.file.old_uri)}
+        uris = {uri for task, _ in finished for uri in task.uris}
         digests = {own for _, d in finished for own in (d.digest, d.entry and d.entry.plain_digest) if own}
         found = [
             *snapshot.entries("uri", uris),
             *snapshot.entries("digest", digests),
             *snapshot.entries("unpacked_digest", digests),
         ]
+        self._homes: dict[str, list[SourceEntry]] = defaultdict(list)
+        for entry in found:
+            self._homes[entry.uri].append(entry)
         for entry in [*sorted(found, key=lambda entry: entry.arrived_ns), *snapshot.with_copies()]:
             self._put(entry)
-        here = {old.source_id for task, _ in finished if (old := self.at(task.source))}
+        here = {old.source_id for task, _ in finished if (old := self.at(task))}
         self._stored = snapshot.files_by_source(here)
         self._taken = set(snapshot.sources["source_id"].to_pylist())
 
@@ -47,13 +51,31 @@ class Ledger:
             self._places[entry.uri, entry.key] = own
         for digest in (entry.digest, entry.plain_digest):
             self._digests[digest][own] = None
+        for copy in before.copies if before else ():
+            self._copied[copy.plain_digest].pop(own, None)
+        for copy in entry.copies:
+            self._copied[copy.plain_digest][own] = None
 
-    def at(self, source: Source) -> SourceEntry | None:
-        """The source that was last seen at a file's place. The first release left a server out of a URI."""
-        own = self._places.get((source.file.uri, source.key)) or self._places.get(
-            (source.file.old_uri, source.key)
-        )
-        return self._entries.get(own or "")
+    def at(self, task: Task) -> SourceEntry | None:
+        """The source that was last seen at a file's place."""
+        keys = [(uri, "" if uri.startswith(identity.RECOVERED) else task.source.key) for uri in task.uris]
+        found = map(self._places.get, keys)
+        return self._entries.get(next(filter(None, found), ""))
+
+    def has_lost_its_home(self, entry: SourceEntry) -> bool:
+        """Whether the file there is now another source's."""
+        return self._places.get((entry.uri, entry.key), entry.source_id) != entry.source_id
+
+    def displaced_by(self, entry: SourceEntry) -> SourceEntry | None:
+        """A security under another symbol that starts at the same time, and whose file this was."""
+        before = (self._entries.get(own.source_id) for own in self._homes.get(entry.uri, ()))
+        alike = (own for own in before if own and (own.uri, own.first_ns) == (entry.uri, entry.first_ns))
+        return next((own for own in alike if own.key != entry.key), None)
+
+    def with_stale_copy(self, entry: SourceEntry) -> SourceEntry | None:
+        """The source that had these bytes before, and has a copy that was left with them."""
+        kin = (self._entries.get(own) for own in self._copied.get(entry.plain_digest, ()))
+        return next((own for own in kin if own and identity.is_an_edition(entry, own)), None)
 
     def with_digest(self, digest: str) -> list[SourceEntry]:
         found = filter(None, map(self._entries.get, self._digests.get(digest, ())))

@@ -33,15 +33,44 @@ def loss(root: Location, old: Edition, new: Edition) -> str | None:
     """Why the new cannot simply take the place of the old."""
     if new.entry.plain_digest == old.entry.plain_digest or not old.entry.rows:
         return None  # other options move the times of the same bytes, but lose nothing
-    return _hole(old, new) or outline_loss(old.entry, new.entry) or _thinner(root, old, new, None)
+    return (
+        _hole(old, new)
+        or outline_loss(old.entry, new.entry)
+        or _thinner(root, old, new, None)
+        or _moved_on(old, new)
+    )
 
 
 def has_rolled_on(root: Location, old: Edition, new: Edition) -> bool:
     """Whether it is a later window on the same history, with nothing missing where the two meet."""
     (first, last), (old_first, old_last) = _span(new.entry), _span(old.entry)
-    if not new.entry.rows or first <= old_first or last < old_last or _hole(old, new):
+    if (
+        not new.entry.rows
+        or last < old_last
+        or not (first > old_first or _moved_on(old, new))
+        or _hole(old, new)
+    ):
         return False
     return not _thinner(root, old, new, {_series(file): file.first_day for file in _latest_first(new.files)})
+
+
+def _moved_on(old: Edition, new: Edition) -> str | None:
+    """A window may roll on for one series while another, as of a delisted symbol, stands still."""
+    if json.loads(old.entry.settings) != json.loads(new.entry.settings):
+        return None  # which may move its times
+    before = _spans(old.files)
+    for series, (first, last) in _spans(new.files).items():
+        if series in before and first > before[series][0] and last > before[series][1]:
+            return f"{series[1] or 'it'} now starts at {show_time(first)}, not {show_time(before[series][0])}"
+    return None
+
+
+def _spans(files: list[FileEntry]) -> dict[Series, tuple[int, int]]:
+    found: dict[Series, tuple[int, int]] = {}
+    for file in (file for file in files if not TABLES[file.table].derived):
+        first, last = found.get(_series(file), (file.first_ns, file.last_ns))
+        found[_series(file)] = min(first, file.first_ns), max(last, file.last_ns)
+    return found
 
 
 def share_no_time(old: SourceEntry, new: SourceEntry) -> bool:

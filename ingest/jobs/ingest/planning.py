@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from ingest.formats.inputs import InputFile
 from ingest.jobs.ingest.report import SourceReport
 from ingest.jobs.ingest.rules import Rules
 from ingest.jobs.ingest.work import Done, Task
-from ingest.lake.entries import Place
+from ingest.lake.entries import Place, source_entry
 from ingest.lake.snapshot import Snapshot
 from ingest.sources import identity
 from ingest.sources.whereabouts import Whereabouts
@@ -69,11 +69,21 @@ class Planner:
     def plan(self, sources: Iterable[Source]) -> Plan:
         plan, sources, taken = Plan(), list(sources), set(self._ids)
         listed = {(source.file.uri, source.key) for source in sources} if self._copies else set()
+        strays = self._under_other_uris(sources)
         hides = self._column("hides") if self._rules.on_overlap else None
         for source in sources:
             place, stamp = (source.file.uri, source.key), identity.stamp(source)
             row, is_copy = self._rows.get(place), place in self._copies
-            if row is None or not stamp or self._stamp(place, row) != stamp or self._rules.force:
+            if (found := strays.get(place)) is not None:
+                task = self._task(source, stamp, found, False, taken)
+                plan.tasks.append(replace(task, listed_as=self._homes[found][0]))
+            elif (
+                row is None
+                or not stamp
+                or self._stamp(place, row) != stamp
+                or self._rules.force
+                or (is_copy and self._lacks_rows(row))
+            ):
                 plan.tasks.append(self._task(source, stamp, row, is_copy, taken))
             elif (hides and hides[row] != self._rules.hides) or (
                 is_copy and self._is_orphan(place, row, listed)
@@ -87,11 +97,34 @@ class Planner:
                 plan.settled.append(SourceReport(source.name, outcome, self._ids[row], source.format))
         return plan
 
+    def _under_other_uris(self, listed: list[Source]) -> dict[tuple[str, str], int]:
+        """The rows of sources that only seem new: `repair` lost their paths, or a folder was renumbered."""
+        if not self._rows or not (
+            new := [own for own in listed if (own.file.uri, own.key) not in self._rows]
+        ):
+            return {}
+        keys, found = {own.file.uri: own.key for own in listed}, {}
+        in_folders = {(uri.rpartition("/")[0], key): row for row, (uri, key) in enumerate(self._homes) if key}
+        for source in new:
+            file, key = source.file, source.key
+            row = self._rows.get((identity.RECOVERED + identity.source_id(file.old_uri, key), ""))
+            if row is None and (row := in_folders.pop((file.uri.rpartition("/")[0], key), None)) is not None:
+                home = source_entry(self._table.slice(row, 1).to_pylist()[0]).home
+                has_left = keys[home.uri] != key if home.uri in keys else self._whereabouts.is_gone(home)
+                row = row if has_left else None
+            if row is not None:
+                found[file.uri, key] = row
+        return found
+
+    def _lacks_rows(self, row: int) -> bool:
+        """As `repair` marks a source that has lost a data file."""
+        return self._table["revision"][row].as_py() == 0
+
     def _is_orphan(self, place: tuple[str, str], row: int, listed: set[tuple[str, str]]) -> bool:
         """Whether a copy is all that is left of its source's file."""
         copy, home = self._copies[place]
         is_current = copy.plain_digest == home.plain_digest
-        return is_current and self._homes[row] not in listed and self._whereabouts.state(home) == "gone"
+        return is_current and self._homes[row] not in listed and self._whereabouts.is_gone(home)
 
     def _task(
         self, source: Source, stamp: str | None, row: int | None, is_copy: bool, taken: set[str]

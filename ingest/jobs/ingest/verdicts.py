@@ -63,6 +63,7 @@ class Verdicts:
         """Another file of the run may yet explain these, as when one is renamed and begun anew."""
         self.released: set[str] = set()
         """The URIs of copies whose rows the lake no longer has."""
+        self._found = {(task.source.key, done.plain_digest) for task, done in finished}
         for task, done in sorted(finished, key=self._turn):
             if done.error is not None:
                 self._say(task, "failed", error=done.error)
@@ -72,16 +73,15 @@ class Verdicts:
     def _turn(self, result: Result) -> tuple[object, ...]:
         """What the lake has comes before what changes it, a home before its copies, and then by name."""
         task, done = result
-        old, digest = self.ledger.at(task.source), done.entry.plain_digest if done.entry else done.digest
+        old = self.ledger.at(task)
         is_home = old is not None and self._is_home(old, task)
-        return not self.ledger.with_digest(digest), not is_home, old is None, task.source.file.path
+        return not self.ledger.with_digest(done.plain_digest), not is_home, old is None, task.source.file.path
 
     def _judge(self, task: Task, done: Done) -> None:
-        old = self.ledger.at(task.source)
+        old = self.ledger.at(task)
         copy = old and next((own for own in old.copies if own.uri == task.source.file.uri), None)
-        digest = done.entry.plain_digest if done.entry else done.digest
-        if old and copy and copy.plain_digest == digest != old.plain_digest:
-            return self._as_a_copy(task, old, digest)
+        if old and copy and copy.plain_digest == done.plain_digest != old.plain_digest:
+            return self._as_a_copy(task, old, done.plain_digest)
         if (entry := done.entry or self._as_known(task, done.digest, old)) is None:
             return self._say(
                 task, "failed", error="its source changed in the lake meanwhile; ingest it again"
@@ -92,6 +92,11 @@ class Verdicts:
             return self._now_another_source(task, done, new, old, twin)
         if twin:
             return self._same_bytes(task, done, new, twin)
+        if not old and (later := self.ledger.with_stale_copy(entry)):
+            self._warn(
+                task, f"it has the earlier bytes of {later.name}, and is not counted while it stays so"
+            )
+            return self._as_a_copy(task, later, entry.plain_digest)
         if done.entry is None:  # an empty file, which is nobody's copy
             new = Edition(replace(entry, copies=[], since=NOT_COMMITTED), [])
         return self._other_bytes(task, done, new, old) if old else self._add(task, new)
@@ -113,7 +118,7 @@ class Verdicts:
         """The source that has this content."""
         entry = new.entry
         is_own = old and old.plain_digest == entry.plain_digest
-        if old and is_own and (self._is_home(old, task) or old.instruments == entry.instruments):
+        if old and is_own and old.instruments == entry.instruments:
             return old
         found = self.ledger.with_digest(entry.plain_digest) if entry.rows else []
         kin = [own for own in found if own is not old and identity.content(own) == identity.content(entry)]
@@ -121,31 +126,32 @@ class Verdicts:
         moved = (
             own for own in kin if not old and not self._elsewhere(own, task, ("same", "changed", "unknown"))
         )
-        return next(copied, None) or next(moved, None)
+        renamed = old if old and is_own and self._is_home(old, task) else None
+        return next(copied, None) or renamed or next(moved, None)
 
     def _is_home(self, entry: SourceEntry, task: Task) -> bool:
-        return entry.uri in (task.source.file.uri, task.source.file.old_uri)
+        return entry.uri in task.uris
 
     def _elsewhere(
         self, entry: SourceEntry, task: Task, states: Sequence[str] = ("same", "unknown")
     ) -> list[Place]:
         """The other places that still have the source's bytes, for all that can be told."""
-        here = (task.source.file.uri, task.source.file.old_uri)
         return [
             place
             for place in (entry.home, *entry.copies)
-            if place.uri not in here
+            if place.uri not in task.uris
             and place.plain_digest == entry.plain_digest
-            and self._whereabouts.state(place) in states
+            and self._whereabouts.state(place, entry) in states
         ]
 
     def _same_bytes(self, task: Task, done: Done, new: Edition, twin: SourceEntry) -> None:
         was_home = self._is_home(twin, task)
-        is_home = was_home or self._whereabouts.state(twin.home) == "gone"
-        is_alike = identity.is_read_alike(twin, new.entry)
+        is_home = was_home or self.ledger.has_lost_its_home(twin) or self._whereabouts.is_gone(twin.home)
         if is_home:
             twin = self.ledger.amend(twin, **_at(new.entry.home), copies=_without(twin.copies, task))
-        if done.entry and ((is_home and not is_alike) or (is_alike and self._needs_mending(twin))):
+        if done.entry and (
+            self._needs_mending(twin, new) if twin.settings == new.entry.settings else is_home
+        ):
             kept = {
                 "copies": twin.copies,
                 "arrived_ns": twin.arrived_ns or twin.ingested_ns,
@@ -162,7 +168,9 @@ class Verdicts:
                     task, f"it is a copy of {twin.name}, whose options stand. Ingest that, if {changes}"
                 )
 
-    def _needs_mending(self, entry: SourceEntry) -> bool:
+    def _needs_mending(self, entry: SourceEntry, new: Edition) -> bool:
+        if entry.revision != new.entry.revision:
+            return True
         return self._rules.force and bool(faults(self._root, checksums(self.ledger.edition(entry).files)))
 
     def _as_a_copy(self, task: Task, entry: SourceEntry, digest: str) -> None:
@@ -175,11 +183,11 @@ class Verdicts:
         self, task: Task, done: Done, new: Edition, old: SourceEntry, twin: SourceEntry
     ) -> None:
         """A place of one source has come to hold the bytes of another."""
-        if holding := self._elsewhere(old, task):
+        editions, holding = list(map(self.ledger.edition, (old, twin))), self._elsewhere(old, task)
+        is_renamed = old.plain_digest != twin.plain_digest and (old.key, old.plain_digest) in self._found
+        if holding or is_renamed or (self._hides(old) and losses.has_rolled_on(self._root, *editions)):
             self._leave(task, old, holding)
-        elif (
-            cause := losses.loss(self._root, *map(self.ledger.edition, (old, twin)))
-        ) and not self._rules.force:
+        elif (cause := losses.loss(self._root, *editions)) and not self._rules.force:
             return self._refuse(task, done, cause)
         else:
             self.ledger.drop(old)
@@ -226,7 +234,7 @@ class Verdicts:
     def _replace(self, task: Task, new: Edition, old: SourceEntry, holding: list[Place], loses: bool) -> None:
         others = _without([old.home, *old.copies], task)
         copies = [
-            own for own in others if self._whereabouts.state(own) != "gone" and not (loses and own in holding)
+            own for own in others if not self._whereabouts.is_gone(own) and not (loses and own in holding)
         ]
         if not self._take(task, replace(new, entry=replace(new.entry, copies=copies)), old):
             return
@@ -245,7 +253,12 @@ class Verdicts:
         entry = replace(
             new.entry, source_id=self.ledger.free_id(task.source), hides=hides or self._rules.hides
         )
-        self._take(task, replace(new, entry=entry), None)
+        if self._take(task, replace(new, entry=entry), None) and (other := self.ledger.displaced_by(entry)):
+            self._warn(
+                task,
+                f"this file was {other.key} before, whose rows stay too. If that is only its old symbol, "
+                f"run `ticklake remove {other.source_id}`",
+            )
 
     def _take(self, task: Task, new: Edition, old: SourceEntry | None) -> bool:
         if cause := self._barred.get(task.source.name):
@@ -295,7 +308,7 @@ def _at(place: Place) -> dict[str, Any]:
 
 
 def _without(places: list[Place], task: Task) -> list[Place]:
-    return [place for place in places if place.uri not in (task.source.file.uri, task.source.file.old_uri)]
+    return [place for place in places if place.uri not in task.uris]
 
 
 def _other_options(old: SourceEntry, new: SourceEntry) -> str:

@@ -36,6 +36,13 @@ class Task:
     may_be_a_copy: bool = False
     threads: int = 0
     """How many further threads write while this one decodes."""
+    listed_as: str | None = None
+    """The URI that the catalog has for this source, where the plan found it under another."""
+
+    @property
+    def uris(self) -> tuple[str, ...]:
+        """What the catalog may call its place. The first release left a server out of a URI."""
+        return self.source.file.uri, self.source.file.old_uri, *filter(None, [self.listed_as])
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,10 @@ class Done:
     notes: list[str] = field(default_factory=list)
     error: str | None = None
     left_files: bool = False
+
+    @property
+    def plain_digest(self) -> str:
+        return self.entry.plain_digest if self.entry else self.digest
 
 
 @dataclass

@@ -60,10 +60,10 @@ def cluster(address: str) -> Iterator[Submit]:
 def _bundles(tasks: list[Task], jobs: int) -> list[list[Task]]:
     """Small sources travel together. A large one writes while it decodes, on more threads if few are left."""
     bundles: list[list[Task]] = []
-    size = BUNDLE_BYTES
+    size = 0
     for number, task in enumerate(tasks):
         own = task.source.file.size
-        if size + own > BUNDLE_BYTES or len(bundles[-1]) == BUNDLE_SOURCES:
+        if not bundles or size + own > BUNDLE_BYTES or len(bundles[-1]) == BUNDLE_SOURCES:
             bundles.append([])
             size = 0
         if own > LARGE_BYTES and jobs > 1:

@@ -13,6 +13,7 @@ from ingest.lake.datafile import DamagedFileError
 from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, source_entry, totals
 from ingest.lake.inspection import inspected
 from ingest.lake.label import Label
+from ingest.sources.identity import RECOVERED
 
 INCOMPLETE = "some of its data files were lost or damaged; ingest it again to have their rows back"
 UNDESCRIBED = "its rows were recovered, but not its header, so it can be exported only as a selection"
@@ -46,7 +47,7 @@ class Found:
         sums = totals(self.files, TABLES) | {"source_id": self.source_id, "since": NOT_COMMITTED}
         if self.label is None:
             unknown = dict.fromkeys(("key", "digest"), "") | dict.fromkeys(("header", "settings"), "{}")
-            said = {"uri": f"recovered:{self.source_id}", "format": TABLES[self.files[0].table].format}
+            said = {"uri": RECOVERED + self.source_id, "format": TABLES[self.files[0].table].format}
             rest = {
                 "status": "complete",
                 "warnings": [UNDESCRIBED],

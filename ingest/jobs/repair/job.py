@@ -44,6 +44,8 @@ def _mend(catalog: SalvagedCatalog, transaction: Transaction) -> Plan:
             return decide()  # another writer has committed meanwhile
         for path, at in plan.revived.items():
             (root / at).move_to(root / path)
+        for path, at in plan.copied.items():
+            (root / at).copy_to(root / path)
         if plan.change:  # their writers must not go on to commit what has been decided here
             plan.change.expired = sorted(plan.found.dead_markers.keys() - catalog.history.dead)
         return plan.change

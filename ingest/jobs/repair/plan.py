@@ -27,6 +27,9 @@ class Plan:
         self.change, self.report = Change(), RepairReport()
         self.revived: dict[str, str] = {}
         """The files to put back in the table folders: where each is now, by its path there."""
+        self.copied: dict[str, str] = {}
+        """The same for files that also stay where they are, until they are retired."""
+        self._run = run or "0" * 12
         self._number = max(catalog.next, catalog.head.commit + 1)
         self._born, self._ended = self._lives()
         self._tags = self._keep_tags()
@@ -36,10 +39,15 @@ class Plan:
             self._listed[file.source_id].append(file)
         present = [file for files in self._listed.values() for file in files if file.path in found.sizes]
         self._faults = faults(self._root, checksums(present))
+        self._live = {_as_read(own): own.source_id for own in self._entries.values() if self._is_sound(own)}
         self._contents: set[tuple[object, ...]] | None = None
         self._settle_sources()
         self._settle_history()
         self._settle_log()
+
+    def _is_sound(self, entry: SourceEntry) -> bool:
+        listed = [file.path for file in self._listed[entry.source_id]]
+        return bool(listed) and all(path in self.found.sizes and path not in self._faults for path in listed)
 
     def _lives(self) -> tuple[dict[str, int], dict[str, int]]:
         """By path, the commits that added and retired each file, as far as any that can be read says."""
@@ -125,9 +133,7 @@ class Plan:
             for path in (path for path, at in edition.at.items() if path == at):
                 self._retire(path, "aside" if path in self.found.of_dead_runs else "retired")
             if any(path in self.found.unlisted for path in edition.at):
-                self.report.mended.append(
-                    f"retired another reading of {source_id}: {described(edition.files)}"
-                )
+                self._pass_over(edition, entry)
         if chosen and entry:
             entry = self._adopt(chosen, entry, old)
         elif old and displaced:
@@ -146,6 +152,30 @@ class Plan:
             else:
                 self.change.deleted.append(file.path)
             self.change.gone.append((span[0], span[1] - 1))
+
+    def _pass_over(self, edition: Found, instead: SourceEntry | None) -> None:
+        """A catalog that is out of date can give the next stretch of a rolling window the last one's id."""
+        entry, what = edition.entry(), f"another reading of {edition.source_id}: {described(edition.files)}"
+        is_other = instead and edition.is_whole and instead.plain_digest != entry.plain_digest
+        if not (instead and is_other and (cause := outline_loss(entry, instead))):
+            self.report.mended.append(f"retired {what}")
+        elif not (entry.hides or instead.hides):
+            self.report.lost.append(f"{what}, which is retired. Of the reading that stands, {cause}")
+        else:
+            taken = {
+                *self._entries,
+                *self.report.recovered,
+                *(paths.name_part(own, "source") for own in self.found.unlisted),
+            }
+            source_id = identity.source_id(entry.uri, entry.key, taken)
+            name = paths.new_edition(source_id, self._run)
+            for file in edition.files:
+                self.change.files.append(
+                    replace(file, source_id=source_id, path=paths.in_edition(file.path, name))
+                )
+                self.copied[self.change.files[-1].path] = file.path
+            self.change.sources.append(replace(entry, source_id=source_id))
+            self.report.recovered[source_id] = entry.uri
 
     def _what_is_left(
         self, old: SourceEntry | None, listed: list[FileEntry], sound: list[FileEntry], others: list[Found]
@@ -174,6 +204,8 @@ class Plan:
         is_doubtful = any(path in self.found.of_dead_runs or path != at for path, at in edition.at.items())
         if is_doubtful and not (edition.is_whole and self._is_new_content(new)):
             return False
+        if entry is None and edition.is_whole and new.rows:  # it may have come in again from another path
+            return self._live.setdefault(_as_read(new), new.source_id) == new.source_id
         if entry is None or not entry.rows:
             return True
         is_later = edition.written_ns > entry.ingested_ns and edition.is_whole
