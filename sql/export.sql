@@ -28,7 +28,10 @@ FROM stamped;
 -- the order of their arrival, and as one transaction. Later records with earlier stamps stay, as when a new session lists old orders.
 CREATE MACRO _orders_at_the_start(recorded, start_ns, start_day) AS TABLE
 WITH records AS NOT MATERIALIZED (
-    SELECT *, unix_ns >= coalesce(start_ns, unix_ns) AND date >= _day(start_day) AS is_selected FROM query_table(recorded)
+    SELECT *, unix_ns >= coalesce(start_ns, unix_ns) AND date >= _day(start_day) AS is_selected
+    FROM (FROM query_table(recorded) UNION ALL BY NAME
+          SELECT true AS native_is_in_book, true AS native_restarts, 1::BIGINT AS native_size_divisor,
+                 1::BIGINT AS native_step_units, 1::BIGINT AS native_step_divisor WHERE false)
 ), cuts AS MATERIALIZED (
     SELECT source_id, instrument, min(seq) FILTER (is_selected) AS first_seq, min(ts_recv) AS began,
            arg_min({ns: unix_ns, date: date, received: ts_recv}, seq) FILTER (is_selected) AS first
@@ -37,13 +40,13 @@ WITH records AS NOT MATERIALIZED (
     FROM records JOIN cuts USING (source_id, instrument) WHERE seq < first_seq
 ), resting AS (
     SELECT source_id, instrument, first, began, side, price, order_id, min(seq) AS seq,
-           sum(round(CASE action WHEN 'add' THEN size ELSE -size END * native_size_divisor)) AS units,
-           any_value(native_size_divisor) AS divisor,
+           sum(round(CASE action WHEN 'add' THEN size ELSE -size END * coalesce(native_size_divisor, 1e9))) AS units,
+           coalesce(any_value(native_size_divisor), 1e9) AS divisor,
            any_value(native_step_units) AS native_step_units, any_value(native_step_divisor) AS native_step_divisor
     FROM earlier
     LEFT JOIN (SELECT source_id, instrument, max(seq) AS restart FROM earlier WHERE native_restarts GROUP BY ALL)
     USING (source_id, instrument)
-    WHERE native_is_in_book AND seq >= coalesce(restart, 0)
+    WHERE coalesce(native_is_in_book, side IS NOT NULL) AND seq >= coalesce(restart, 0)
     GROUP BY ALL HAVING units <> 0
 ), netted AS (
     -- What was taken from an order that the log never added comes off its level, as it does in book().
@@ -54,7 +57,8 @@ WITH records AS NOT MATERIALIZED (
            before AS (level ORDER BY seq ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
 )
 SELECT _time(unix_ns) AS ts, unix_ns, first.date AS date, instrument, source_id, 'add' AS action, side, price, size, order_id,
-       least(greatest(_time(unix_ns), began), first.received) AS ts_recv, native_step_units, native_step_divisor,
+       CASE WHEN began IS NOT NULL THEN least(greatest(_time(unix_ns), began), first.received) END AS ts_recv,
+       native_step_units, native_step_divisor,
        (seq < max(seq) OVER (PARTITION BY source_id, instrument))::TINYINT AS native_goes_on,
        -row_number() OVER (ORDER BY seq DESC) AS seq
 FROM netted WHERE size > 0

@@ -83,18 +83,20 @@ WITH g AS MATERIALIZED (FROM _grid(given_width, given_zone, given_opens)
            unix_ns::HUGEINT * 9223372036854775807 + seq AS place
     FROM dated
 ), parts AS MATERIALIZED (
+    -- A weekly bar from a Sunday is that of the week which starts on the next day.
     SELECT instrument, choice, seconds, day, opening, source_id, any_value(format) AS format,
+           day + (seconds = 604800 AND dayofweek(day) = 0)::INTEGER AS anchor,
            min(place) AS first_place, max(place) AS last_place,
            min(unix_ns) AS first_ns, max(unix_ns) AS last_ns, arg_min(open, place) AS open, max(high) AS high, min(low) AS low,
            arg_max(close, place) AS close, fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
-    FROM placed GROUP BY ALL
+    FROM placed GROUP BY opening, day, seconds, choice, instrument, source_id
 ), claims AS (
     -- A weekly or monthly bar stands for all its days, and is used only if it is the first choice on each.
     SELECT instrument, choice, day, start + unnest(range(
                CASE WHEN seconds >= 2592000 AND seconds % 2592000 = 0 THEN (start + to_months((seconds // 2592000)::INTEGER))::DATE - start
                     ELSE greatest(seconds // 86400, 1) END))::INTEGER AS claimed
     FROM (SELECT DISTINCT instrument, choice, seconds, day,
-                 _first_day(day, CASE WHEN seconds % 2592000 = 0 THEN seconds // 2592000 ELSE 0 END::INTEGER, (seconds // 86400)::INTEGER) AS start
+                 _first_day(anchor, CASE WHEN seconds % 2592000 = 0 THEN seconds // 2592000 ELSE 0 END::INTEGER, (seconds // 86400)::INTEGER) AS start
           FROM parts)
 ), chosen AS (
     SELECT instrument, choice, day
@@ -105,14 +107,17 @@ WITH g AS MATERIALIZED (FROM _grid(given_width, given_zone, given_opens)
            -- A stored bar of the very width is never stamped earlier than it was.
            CASE WHEN days = 0 THEN opening
                 WHEN seconds = 86400::BIGINT * days THEN greatest(first_ns, _session_ns(day, zone, shift))
-                ELSE _session_ns(_first_day(day, months, days), zone, shift) END AS stamp,
-           CASE WHEN days = 0 THEN opening ELSE epoch_ns(_first_day(day, months, days)) END AS bar,
-           CASE WHEN days > 0 AND seconds <> 86400::BIGINT * days THEN _first_day(day, months, days) ELSE day END AS first_day,
+                ELSE _session_ns(_first_day(anchor, months, days), zone, shift) END AS stamp,
+           CASE WHEN days = 0 THEN opening ELSE epoch_ns(_first_day(anchor, months, days)) END AS bar,
+           CASE WHEN days > 0 AND seconds <> 86400::BIGINT * days THEN _first_day(anchor, months, days) ELSE day END AS first_day,
            CASE WHEN seconds = 0 OR seconds >= 86400 THEN NULL
                 WHEN zone IS NULL THEN CASE WHEN days = 0 THEN opening + width_ns END
                 WHEN days = 0 THEN least(opening + width_ns, _session_ns(day + 1, zone, shift))
-                ELSE _session_ns(day + 1, zone, shift) END AS closing
+                ELSE _session_ns(day + 1, zone, shift) END AS closing,
+           -- Where `date` is in another zone for each source, the days that were chosen apart may overlap.
+           seconds < 86400 AND lag(choice) OVER turn <> choice AND lag(last_ns + seconds * 1000000000) OVER turn > first_ns AS is_doubled
     FROM (FROM parts SEMI JOIN chosen USING (instrument, choice, day)), g
+    WINDOW turn AS (PARTITION BY instrument, seconds < 86400 ORDER BY first_ns, choice DESC)
 )
 SELECT _time(min(stamp)) AS ts, min(stamp) AS unix_ns, min(first_day) AS date, instrument,
        (min(first_place) - min(first_ns)::HUGEINT * 9223372036854775807)::BIGINT AS seq,
@@ -124,6 +129,9 @@ WHERE CASE WHEN last_ns + seconds * 1000000000 > closing AND NOT (zone IS NOT NU
            THEN error(format('{} has a stored bar from {} UTC that reaches past the end of a {} bar. '
                              || 'Give the time at which its sessions open with `opens`, and their `timezone`.',
                              instrument, make_timestamp_ns(last_ns), spelled))
+           WHEN is_doubled
+           THEN error(format('{} has two kinds of record at {} UTC that are dated to different days, and would be counted twice. '
+                             || 'Give the `timezone` in which to cut days.', instrument, make_timestamp_ns(first_ns)))
            ELSE true END
 GROUP BY instrument, bar, spelled;
 

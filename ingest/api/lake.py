@@ -179,7 +179,7 @@ class Lake:
         from ingest.query.answering import answer
 
         result, remarks = answer(
-            self._site, query, parameters, Scope.of(instrument, start, end), verify, tables or {}
+            self._site, query, parameters, Scope.of(instrument, start, end), verify, tables
         )
         _warn(remarks)
         return result
@@ -212,10 +212,12 @@ class Lake:
         from ingest.query.definitions import market_views
         from ingest.query.ordering import in_time_order
 
+        if not isinstance(view, str):
+            raise UsageError("read takes one view. For several in one stream, use Lake.replay")
         if view not in (known := [*market_views(), *TABLES]):
             raise QueryError(f"there is no market view or stored table {view!r}.{did_you_mean(view, known)}")
         session, scope = self._session(verify=True, is_shared=True), Scope.of(instrument, start, end)
-        reader = in_time_order(session, view, scope, columns and _several(columns))
+        reader = in_time_order(session, view, scope, None if columns is None else _several(columns))
         _warn(session.remarks(scope))
         return reader
 
@@ -237,7 +239,7 @@ class Lake:
                 raise QueryError(f"there is no market view {view!r}.{did_you_mean(view, known)}")
         session, scope = self._session(verify=True), Scope.of(instrument, start, end)
         session.is_frugal = True
-        reader = as_received(session, named, scope, columns and _several(columns))
+        reader = as_received(session, named, scope, None if columns is None else _several(columns))
         early = "a bar comes at the time when it opens, so its close is seen before it could be known"
         _warn(session.remarks(scope) + [early] * ("bars" in named and len(named) > 1))
         return reader

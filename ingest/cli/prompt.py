@@ -13,6 +13,7 @@ from prompt_toolkit.history import FileHistory, History, InMemoryHistory
 from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
 from ingest.cli.interrupts import stop_queries_on_interrupt
+from ingest.common.errors import QueryError
 from ingest.common.text import printable
 from ingest.query.definitions import TABLE_MACROS, words
 from ingest.query.syntax import is_finished
@@ -31,7 +32,8 @@ class Names(Completer):
 
     def refresh(self) -> None:
         listed = "SELECT table_name, list(column_name) FROM duckdb_columns() WHERE NOT internal AND "
-        self.columns = dict(self._session.rows(f"{listed} schema_name = 'main' GROUP BY 1"))
+        with suppress(QueryError):  # as in a transaction that has failed
+            self.columns = dict(self._session.rows(f"{listed} schema_name = 'main' GROUP BY 1"))
 
     def get_completions(self, document: Document, complete_event: CompleteEvent) -> Iterator[Completion]:
         before = document.text_before_cursor

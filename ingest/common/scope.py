@@ -41,7 +41,7 @@ def _bound(value: Moment | None, unsaid_ns: int) -> tuple[int | None, int | None
             value = (dt.date if len(value) <= 10 else dt.datetime).fromisoformat(value)
         except ValueError:
             raise UsageError(f"{value!r} is no date or time: write 2024-03-01 or 2024-03-01T09:30") from None
-    if not isinstance(value, dt.date | None):
+    if not isinstance(value, dt.date | None) or value != value:  # as pandas' NaT
         raise UsageError(f"{value!r} is no date or time: give a string, a date or a datetime")
     if isinstance(value, dt.datetime):
         aware = value if value.tzinfo else value.replace(tzinfo=dt.UTC)
@@ -82,6 +82,8 @@ class Scope:
         if _either(int.__gt__, first_day, last_day) or _either(int.__gt__, first_ns, last_ns):
             raise UsageError(f"the start ({start}) is after the end ({end})")
         names = None if instruments is None else frozenset(instruments)
+        for name in (name for name in names or () if not isinstance(name, str)):
+            raise UsageError(f"{name!r} is no instrument: give its symbol as text")
         return cls(names, first_day, last_day, first_ns, last_ns)
 
     @property

@@ -60,6 +60,8 @@ class StoredTable:
     """Further columns of its view, which follow from a source's header, given as JSON. It must take "{}"."""
     mended_in: Mapping[str, int] = field(default_factory=dict)
     """By view, the lake format version before which its files do not give all of that view's rows."""
+    is_replayable: bool = True
+    """False for a log that leaves some changes of the book out, so that what rests cannot be told."""
     derived: bool = False
     """Worked out from the source's records, so neither counted nor exported with them."""
 

@@ -1,9 +1,9 @@
 """What the catalog remembers besides the live files: runs, tags, retired files and versions that are gone."""
 
 from collections import Counter
-from functools import cached_property
 from typing import Any, NamedTuple
 
+from ingest.common.lazy import cached_property
 from ingest.lake.log import Checkpoint, Commit, Retired
 
 KEEP_DAYS = 7

@@ -4,12 +4,12 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import pyarrow as pa
 import xxhash
 
+from ingest.common.lazy import cached_property
 from ingest.lake.entries import FileEntry, SourceEntry, conformed, source_entry
 
 FORMAT_VERSION = 2

@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import Vector
+from ingest.common.lazy import cached_property
 from ingest.common.scope import Scope
 from ingest.lake.entries import FileEntry, SourceEntry, file_entries, source_entry, to_table
 from ingest.lake.log import Change, Checkpoint
@@ -118,7 +119,7 @@ class Snapshot:
             return {}
         # Of those that arrived together, the one that reaches furthest, and then the one modified last.
         names = ("arrived_ns", "ingested_ns", "last_ns", "stamp", "uri", "source_id", "hides")
-        keys = sorted(
+        keys: list[tuple[Any, ...]] = sorted(
             (arrived or ingested, last or 0, (stamp or "").partition("/")[2], *rest)
             for arrived, ingested, last, stamp, *rest in zip(
                 *self.sources.select(names).to_pydict().values(), strict=True

@@ -1,36 +1,60 @@
 """From a user's SQL to its Result."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from typing import Any
 
+from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
+from ingest.lake.datafile import GoneError
 from ingest.lake.site import Site
-from ingest.query.result import Result
+from ingest.query.result import ATTEMPTS, Result
 from ingest.query.selecting import picked
 from ingest.query.session import Relation, Session
 
 
+@dataclass(frozen=True)
+class _Question:
+    query: str
+    parameters: Any
+    scope: Scope
+    verify: bool
+    tables: Mapping[str, Any]
+
+    def ask(self, site: Site, attempts: int = ATTEMPTS) -> tuple[Result, list[str]]:
+        session = Session(site, verify=self.verify, is_shared=True)
+        session.expect(self.tables)
+        parsed = session.parse(self.query, self.parameters)
+        session.is_shared, session.is_the_users = parsed is not None, parsed is None
+        session.give(self.tables)
+
+        def bind() -> Relation:
+            relation = session.sql(self.query, self.scope, self.parameters)
+            return session.select("SELECT NULL AS done WHERE false") if relation is None else relation
+
+        def as_it_was() -> Site:
+            return (
+                replace(site, as_of=session.views.catalog.number or None)
+                if session.views.has_opened
+                else site
+            )
+
+        # Only a lone SELECT is sure to do no harm if it is run twice.
+        again = (lambda: self.ask(as_it_was())[0]) if parsed else None
+        direct = picked(session, parsed.tree, self.scope) if parsed and parsed.has_all_parameters else None
+        try:
+            return Result(session, bind if direct else bind(), direct, again), session.remarks(self.scope)
+        except GoneError:  # another writer has just retired a file
+            if not parsed or attempts == 1:
+                raise
+            return self.ask(as_it_was(), attempts - 1)
+
+
 def answer(
-    site: Site, query: str, parameters: Any, scope: Scope, verify: bool, tables: Mapping[str, Any]
+    site: Site, query: str, parameters: Any, scope: Scope, verify: bool, tables: Mapping[str, Any] | None
 ) -> tuple[Result, list[str]]:
-    """With the remarks that go with it."""
-    session = Session(site, verify=verify, is_shared=True)
-    session.expect(tables)
-    parsed = session.parse(query, parameters)
-    session.is_shared, session.is_the_users = parsed is not None, parsed is None
-    session.give(tables)
-
-    def bind() -> Relation:
-        relation = session.sql(query, scope, parameters)
-        return session.select("SELECT NULL AS done WHERE false") if relation is None else relation
-
-    def as_it_was() -> Result:
-        return answer(
-            replace(site, as_of=session.views.catalog.number), query, parameters, scope, verify, tables
-        )[0]
-
-    again = as_it_was if parsed and site.as_of is None else None
-    if parsed and parsed.has_all_parameters and (direct := picked(session, parsed.tree, scope)):
-        return Result(session, bind, direct, again), session.remarks(scope)
-    return Result(session, bind(), None, again), session.remarks(scope)
+    """With the remarks that go with it. It runs later, when the caller may have reused its arguments."""
+    if not isinstance(tables, Mapping | None):
+        raise UsageError("tables gives each frame a name, as in tables={'weights': frame}")
+    return _Question(query, deepcopy(parameters), scope, verify, dict(tables or {})).ask(site)

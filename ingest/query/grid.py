@@ -3,10 +3,10 @@
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from html import escape
 
 from ingest.common.errors import counted
+from ingest.common.lazy import cached_property
 from ingest.common.text import printable
 
 _BOOKKEEPING = ("unix_ns", "source_id", "format", "seq", "ts_recv", "source_count", "file_count", "bytes")

@@ -16,6 +16,7 @@ from ingest.lake.snapshot import within
 from ingest.query.definitions import identifier
 from ingest.query.direct import FIELDS, File
 from ingest.query.session import Session
+from ingest.query.shapes import stream
 
 WINDOW_ROWS = 1 << 18
 PASSED_ROWS = 1 << 16
@@ -134,7 +135,7 @@ def in_time_order(
                     rows.sort_by([(name, "ascending") for name in _ORDER]).select(schema.names).to_batches()
                 )
 
-    return pa.RecordBatchReader.from_batches(schema, batches())
+    return stream(schema, batches())
 
 
 def _parts(run: Run) -> Iterator[Run]:

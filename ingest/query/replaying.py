@@ -10,6 +10,7 @@ from ingest.common.scope import EVERYTHING, Scope
 from ingest.query.definitions import definitions, identifier
 from ingest.query.ordering import time_windows
 from ingest.query.session import Session
+from ingest.query.shapes import stream
 
 _CUT_NS = 1000  # `ts_recv` is cut to microseconds
 
@@ -62,4 +63,4 @@ def as_received(
         session.define_helpers(view)
     with session.explained():
         schema = session.select(select(None)).to_arrow_table().schema
-    return pa.RecordBatchReader.from_batches(schema, batches())
+    return stream(schema, batches())

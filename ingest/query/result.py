@@ -2,13 +2,14 @@
 
 import os
 import shutil
+import threading
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, TypeVar
 
 import pyarrow as pa
 
-from ingest.common.errors import UsageError
+from ingest.common.errors import QueryError, UsageError
+from ingest.common.lazy import cached_property
 from ingest.common.publish import published
 from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.lake.datafile import GoneError
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 SHOWN_ROWS = 20
+ATTEMPTS = 3
 _FOR_ALL = "to_pandas() gives all."
 
 
@@ -39,19 +41,30 @@ class Result:
     ) -> None:
         """`picked` is a quicker way to the whole table. `as_it_was` asks again, of the same version."""
         self._session, self._bind, self._picked, self._as_it_was = session, relation, picked, as_it_was
+        self._in_use = threading.Lock()
 
     @cached_property
     def _relation(self) -> Relation:
         return self._bind if isinstance(self._bind, Relation) else self._bind()
 
-    def _getting(self, get: "Callable[[Result], T]") -> T:
+    def _getting(self, get: "Callable[[Result], T]", streams: bool = False, attempts: int = ATTEMPTS) -> T:
+        """A connection runs one query at a time, in one process. For any other, the query is asked again."""
+        is_here = self._session.process == os.getpid()
+        is_free = is_here and self._in_use.acquire(blocking=False)
+        if self._as_it_was and not is_free:
+            return self._as_it_was()._getting(get, streams)
+        if not is_here:
+            raise QueryError("this result was made in another process: run its query here")
         try:
             with self._session.explained():
                 return get(self)
         except GoneError:  # its files have been retired since
-            if self._as_it_was is None:
+            if self._as_it_was is None or attempts == 1:
                 raise
-            return self._as_it_was()._getting(get)
+            return self._as_it_was()._getting(get, streams, attempts - 1)
+        finally:
+            if is_free and not streams:
+                self._in_use.release()
 
     @property
     def columns(self) -> list[str]:
@@ -61,7 +74,9 @@ class Result:
 
     def to_reader(self) -> pa.RecordBatchReader:
         """Stream the rows."""
-        session, reader = self._getting(lambda own: (own._session, own._relation.to_arrow_reader(BATCH_ROWS)))
+        session, reader = self._getting(
+            lambda own: (own._session, own._relation.to_arrow_reader(BATCH_ROWS)), streams=True
+        )
         return pa.RecordBatchReader.from_batches(reader.schema, session.explaining(reader))
 
     def to_arrow(self) -> pa.Table:
@@ -111,7 +126,10 @@ class Result:
         if kind not in ("csv", "json", "parquet"):
             raise UsageError("a result is written as csv, json or parquet: name one, or use its extension")
         if not isinstance(out, str | os.PathLike):
-            self._render(out, kind, spreadsheet_safe)
+            # What has been written cannot be taken back, so only the start is tried again.
+            own, _ = self._getting(lambda own: (own, own._relation.project("1")), streams=True)
+            with own._session.explained():
+                own._render(out, kind, spreadsheet_safe)
             return
         protect(self._session.site, place := Location.of(out, storage_options))
 

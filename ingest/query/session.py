@@ -1,11 +1,11 @@
 """One DuckDB connection over one snapshot of a lake."""
 
 import json
+import os
 import re
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -13,6 +13,7 @@ import duckdb
 import pyarrow as pa
 
 from ingest.common.errors import QueryError, StorageError, TicklakeError, UsageError, did_you_mean
+from ingest.common.lazy import cached_property
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.lake.datafile import gone
 from ingest.lake.series import HIDDEN
@@ -42,6 +43,16 @@ def interrupt_all() -> None:
             session.connection.interrupt()
 
 
+def _with_its_index(data: Any) -> Any:
+    """DuckDB leaves a pandas index out, and its name in a subquery would then mean an outer column."""
+    if not hasattr(data, "reset_index"):
+        return data
+    named = [
+        name for name in data.index.names if name is not None and name not in getattr(data, "columns", ())
+    ]
+    return data.reset_index(named) if named else data
+
+
 class Session:
     def __init__(
         self, site: Site, *, frugal: bool = False, verify: bool = False, is_shared: bool = False
@@ -63,6 +74,7 @@ class Session:
         self._asked: dict[str, Scope] = {}
         self._remarks: list[str] = []
         self._loans = count()
+        self.process = os.getpid()
 
     @cached_property
     def _engine(self) -> Engine:
@@ -152,11 +164,11 @@ class Session:
     def give(self, tables: Mapping[str, Any]) -> None:
         for name, data in tables.items():
             try:
-                self.connection.register(name, data)
-            except (duckdb.Error, TypeError) as error:
-                kind = type(data).__name__
+                self.connection.register(name, _with_its_index(data))
+            except (duckdb.Error, TypeError, ValueError) as error:
                 raise UsageError(
-                    f"the table {name!r} is a {kind}: give a data frame or Arrow data"
+                    f"the table {name!r}, a {type(data).__name__}, cannot be read: "
+                    "give a data frame or Arrow data that has columns"
                 ) from error
 
     def run(self, statements: Iterable[str]) -> None:
@@ -196,7 +208,7 @@ class Session:
         """Set up the views that a query reads, narrowed to the scope, and start it."""
         needs = Needs(self.connection, self.views, scope, self._define)
         with self.explained():
-            relation = needs.run(query, parameters, self.parse(query, parameters))
+            relation = needs.run(syntax.without_its_end(query), parameters, self.parse(query, parameters))
         self._asked |= needs.asked
         self._remarks += needs.remarks
         return relation

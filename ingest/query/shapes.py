@@ -1,6 +1,8 @@
 """Make a result fit what cannot take repeated column names or DuckDB's intervals."""
 
+import json
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +10,8 @@ import pyarrow as pa
 from ingest.common.errors import TicklakeWarning
 
 _INTERVAL = np.dtype([("months", "<i4"), ("days", "<i4"), ("ns", "<i8")])
+
+_NULLABLE = {pa.int64(): "Int64", pa.uint64(): "UInt64"}
 
 
 def distinct(names: list[str]) -> list[str]:
@@ -52,3 +56,24 @@ def _with_durations(array: pa.Array) -> pa.Array:
         )
     days = 30 * parts["months"].astype(np.int64) + parts["days"]
     return pa.array(days * 86_400_000_000 + parts["ns"] // 1000, pa.duration("us"), mask=mask)
+
+
+def stream(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> pa.RecordBatchReader:
+    """Its ids tell pandas to take a nullable type, since beside a NULL they would be rounded to floats."""
+    ids = [own for own in schema if own.name.endswith("_id") and own.type in _NULLABLE]
+    if not ids:
+        return pa.RecordBatchReader.from_batches(schema, batches)
+    columns = [
+        {
+            "name": own.name,
+            "field_name": own.name,
+            "pandas_type": str(own.type),
+            "numpy_type": _NULLABLE[own.type],
+            "metadata": None,
+        }
+        for own in ids
+    ]
+    said = {"pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})}
+    return pa.RecordBatchReader.from_batches(
+        schema.with_metadata(said), (batch.replace_schema_metadata(said) for batch in batches)
+    )

@@ -71,3 +71,15 @@ def is_finished(text: str) -> bool:
     """Whether it ends with a semicolon that is in no quote or comment."""
     bare = re.sub(r"""'[^']*'|"[^"]*"|\$\$.*?\$\$|--[^\n]*|/\*.*?\*/""", " ", text, flags=re.DOTALL)
     return bare.rstrip().endswith(";") and not re.search(r"""['"]|/\*|\$\$""", bare)
+
+
+def without_its_end(text: str) -> str:
+    """Up to the closing semicolon. DuckDB pastes a query's text into others, and trips on a comment there."""
+    spelled = text.encode(errors="surrogatepass")
+    end = len(spelled)
+    for place, kind in reversed(duckdb.tokenize(text)) if ";" in text else ():
+        if spelled[place : place + 1] == b";":
+            end = place
+        elif kind != duckdb.token_type.comment:
+            break
+    return spelled[:end].decode(errors="surrogatepass")

@@ -4,10 +4,11 @@ import json
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 
 import pyarrow as pa
 
+from ingest.common.lazy import cached_property
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
 from ingest.common.storage import Location
 from ingest.common.tables import BOOK, StoredTable

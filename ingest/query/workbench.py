@@ -5,6 +5,7 @@ from ingest.lake.site import Site
 from ingest.query.remarks import remarks
 from ingest.query.result import Result
 from ingest.query.session import Session
+from ingest.query.syntax import without_its_end
 
 
 class Workbench:
@@ -26,5 +27,5 @@ class Workbench:
 
     def sql(self, query: str) -> Result | None:
         """None for a statement with no answer."""
-        relation = self.session.select(query)
+        relation = self.session.select(without_its_end(query))
         return None if relation is None else Result(self.session, relation)

@@ -38,6 +38,8 @@ def test_lines_completion_cancelling_and_history():
         (" = 'ga\t", "GAZP'"),
     )
     say(shell, (";\r", "ticklake>"), ("FROM nope;\r", "no view named"), ("", "ticklake>"))
+    say(shell, ("BEGIN;\r", "ticklake>"), ("SELECT 'a'::INT;\r", "convert"), ("", "ticklake>"))
+    say(shell, ("ROLLBACK;\r", "ticklake>"))
     say(shell, ("SELECT sum(hash(range)) FROM range(10000000000000);\r", "\n"))
     while shell.expect(["cancelled", pexpect.TIMEOUT], timeout=1):
         assert shell.isalive()

@@ -6,9 +6,10 @@ import re
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
-from ingest import LossError, QueryError, TicklakeWarning, open_file
+from ingest import LossError, QueryError, ReadOptions, TicklakeWarning, open_file
 from ingest.lake.writer import PartitionedWriter
 from ingest.query.definitions import definitions
 from tests.builders import bars, events, qrsdp, stchx
@@ -292,3 +293,51 @@ def test_osengine_counts_sizes_in_a_volume_step():
     assert open_file("o.qsh").info().header["streams"][0]["code"] == "x:BTC::1:0.1"
     with pytest.raises(LossError, match="size"):
         lake.export("both.qsh", view="trades")
+
+
+def frame(first, count, every, **values):
+    return pd.DataFrame(
+        {"ts": pd.date_range(first, periods=count, freq=every, tz="UTC"), "instrument": "A"} | values
+    )
+
+
+FLAT = dict.fromkeys(("open", "high", "low", "close", "volume"), 1.0)
+
+
+def test_sources_dated_in_different_zones_are_never_counted_twice(lake):
+    lake.write(frame("2024-03-04", 72, "1h", **FLAT), ReadOptions(timezone="America/New_York"), source="bars")
+    lake.write(frame("2024-03-05", 24, "1h", price=2.0, size=1.0), source="trades")
+    for width in ("1h", "1d"):
+        with pytest.raises(QueryError, match=r"counted twice.*timezone"):
+            rows(lake, f"FROM ohlcv('A', '{width}')")
+    assert rows(lake, "SELECT count(*), sum(volume) FROM ohlcv('A', '1h', timezone := 'UTC')") == [(72, 72)]
+
+
+def test_a_weekly_bar_from_a_sunday_stands_for_the_week_after(lake):
+    lake.write(frame("2024-01-07", 3, "7D", **FLAT | {"volume": 100.0}), source="weeks")
+    lake.write(frame("2024-01-15", 5, "1D", **FLAT), source="days")
+    assert rows(lake, "SELECT day(date), volume FROM ohlcv('A', '1w')") == [(7, 100), (15, 5), (21, 100)]
+
+
+def test_depth_that_was_received_late_keeps_its_book_where_two_sources_join(lake):
+    for day in ("2024-03-04", "2024-03-05"):
+        levels = frame(day, 2, "1min", side=["bid", "ask"], price=[99.0, 101.0], size=5.0)
+        lake.write(levels.assign(ts_recv=levels["ts"] + pd.Timedelta("5ms")), source=day)
+    lake.export("o.ute", view="depth")
+    book = "SELECT side, price FROM book('A', '2024-03-05 11:00')"
+    assert rows(ingested("o.ute", lake="again"), book) == [("bid", 99), ("ask", 101)]
+
+
+def test_a_table_of_orders_that_is_cut_opens_with_those_that_rest(lake):
+    events = {
+        "action": ["add", "add", "fill", "cancel"],
+        "side": ["bid", "ask", "ask", "bid"],
+        "order_id": [1, 2, 2, 1],
+    }
+    lake.write(
+        frame("2024-03-04 10:00", 4, "1h", **events, price=[99, 101, 101, 99], size=[5, 5, 2, 1]),
+        source="log",
+    )
+    lake.export("o.qsh", start="2024-03-04 12:30")
+    book = "SELECT price, size FROM book('A', '2024-03-04 15:00')"
+    assert rows(ingested("o.qsh", lake="again"), book) == [(99, 4), (101, 3)]

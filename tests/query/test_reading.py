@@ -1,19 +1,23 @@
 """The quick ways to read give what the plain one gives, and a Lake that is kept stays right."""
 
+import io
 import multiprocessing
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ingest import Lake, LakeError, ReadOptions
+from ingest import Lake, LakeError, ReadOptions, UsageError
 from ingest.formats import TABLES, make_samples
 from ingest.jobs.export import from_lake
 from ingest.query import ordering
 from ingest.query.definitions import market_views
+from ingest.query.session import Session
 from tests.builders import bars, events, qrsdp, stchx
 from tests.helpers import DAY, MONDAY, flip, ingested, put, quietly, rows, value
 from tests.qsh_builders import all_streams
@@ -208,3 +212,85 @@ def test_both_sides_of_an_asof_join_open_only_their_own_files():
         if "date=2024-03-05/instrument=A" not in path.as_posix():
             path.unlink()
     assert rows(lake, query) == whole != []
+
+
+def test_a_result_keeps_the_parameters_that_it_was_given():
+    lake = ingested([put(f"{name}.stchx", stchx(bars(2), name.encode())) for name in "AB"])
+    held = lake.sql("SELECT instrument FROM bars WHERE instrument = $name", given := {"name": "A"})
+    given["name"] = "B"
+    assert held.to_reader().read_all()["instrument"].to_pylist() == ["A", "A"]
+
+
+def test_a_result_can_be_used_while_it_streams_and_after_its_files_are_retired(lake):
+    lake.ingest(put("a.stchx", stchx(bars(2))))
+    held, other = (lake.sql("SELECT count(*) AS n FROM bars, range(100000) AS r(k) GROUP BY k") for _ in "12")
+    stream = held.to_reader()
+    first = stream.read_next_batch()
+    assert held.to_list()[0] == {"n": 2}
+    assert len(first) + len(stream.read_all()) == 100_000
+    lake.ingest(put("a.stchx", stchx(bars(3))))
+    other.write(out := io.BytesIO(), "csv")
+    assert out.getvalue() == b"n\n" + b"2\n" * 100_000
+
+
+def test_a_query_whose_files_are_retired_as_it_starts_answers_as_the_lake_was(lake, monkeypatch):
+    lake.ingest(put("a.stchx", stchx(bars(2))))
+    define = Session._define
+
+    def racing(*arguments):
+        monkeypatch.setattr(Session, "_define", define)
+        Lake("lake").ingest(put("a.stchx", stchx(bars(3))))
+        define(*arguments)
+
+    monkeypatch.setattr(Session, "_define", racing)
+    assert rows(lake, "SELECT count(close) FROM bars") == [(2,)]
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_forked_process_can_use_a_result_of_its_parent():
+    held = ingested(put("a.stchx", stchx(bars(2)))).sql("SELECT count(*) AS n FROM bars")
+    context = multiprocessing.get_context("fork")
+    answers = context.Queue()
+    child = context.Process(target=lambda: answers.put(held.to_list()), daemon=True)
+    child.start()
+    assert answers.get(timeout=60) == [{"n": 2}]
+    child.join()
+
+
+@pytest.mark.parametrize("ending", ["; -- all; of them", "; /* é */ ;\n-- end\n"])
+@pytest.mark.parametrize("before", ["", "SELECT 0; "])
+def test_a_comment_may_follow_the_last_semicolon(lake, before, ending):
+    lake.sql(f"{before}SELECT 'é;' AS a{ending}").write(out := io.BytesIO(), "csv")
+    assert out.getvalue().decode() == 'a\n"é;"\n'
+
+
+def test_large_ids_reach_pandas_whole_beside_nulls(lake):
+    ids = [2**60 + 1, 2**60 + 2, None]
+    times = pa.array([1_709_510_400 + n for n in range(3)], pa.timestamp("s", "UTC"))
+    lake.write(pa.table({"ts": times, "price": [1.0] * 3, "size": [1.0] * 3, "trade_id": ids}), source="A")
+    for read in (lake.read, lake.replay):
+        assert read("trades").read_pandas()["trade_id"][:2].tolist() == ids[:2]
+        assert read("trades").read_next_batch().to_pandas()["trade_id"][:2].tolist() == ids[:2]
+
+
+def test_a_frames_named_index_is_a_column():
+    lake = ingested([put(f"{name}.stchx", stchx(bars(2), name.encode())) for name in "AB"])
+    weights = pd.DataFrame({"instrument": ["A"], "weight": [1]}).set_index("instrument")
+    query = "SELECT count(*) FROM bars WHERE instrument IN (SELECT instrument FROM w)"
+    assert rows(lake, query, tables={"w": weights}) == [(2,)]
+    assert lake.read("bars", columns=pd.Index(["ts", "close"])).schema.names == ["ts", "close"]
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda lake: lake.sql("FROM bars", tables=pd.DataFrame({"a": [1]})),
+        lambda lake: lake.sql("FROM bars", instrument=["A", None]),
+        lambda lake: lake.sql("FROM bars", start=pd.NaT),
+        lambda lake: lake.read(["trades", "quotes"]),
+    ],
+)
+def test_a_wrong_argument_is_our_own_error(lake, call):
+    with pytest.raises(UsageError):
+        call(lake)

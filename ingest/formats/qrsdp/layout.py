@@ -99,4 +99,5 @@ EVENTS = StoredTable(
     ),
     views={"orders": every_row, "trades": _executions},
     stands_in=frozenset({"trades"}),
+    is_replayable=False,
 )

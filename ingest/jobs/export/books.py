@@ -7,7 +7,6 @@ from itertools import pairwise
 import pyarrow as pa
 
 from ingest.common.scope import MIN_NS, Scope, day_number, moment_of
-from ingest.common.tables import BOOK
 from ingest.formats import TABLES
 from ingest.lake.entries import file_entries
 from ingest.lake.series import HIDDEN
@@ -25,7 +24,7 @@ _JOINS = pa.schema(
 
 def added_rows(session: Session, view: str, files: pa.Table, scope: Scope) -> str | None:
     """The name of a table with the rows to add to those of some files, if they may need any."""
-    files = rows_with(files, "table", [name for name, table in TABLES.items() if BOOK in table.views])
+    files = rows_with(files, "table", [name for name, table in TABLES.items() if table.is_replayable])
     concerned = Scope(
         frozenset(files["instrument"].to_pylist()), sources=frozenset(files["source_id"].to_pylist())
     )
@@ -65,7 +64,7 @@ def _joins(files: pa.Table, whole: pa.Table, scope: Scope) -> Iterator[dict[str,
     hidden = files[HIDDEN].to_pylist() if HIDDEN in files.column_names else [[]] * files.num_rows
     starts = defaultdict(list)
     for file, cuts in zip(file_entries(files), hidden, strict=True):
-        begins = max(file.first_recv_ns, scope.first_ns or MIN_NS)
+        begins = max(min(file.first_ns, file.first_recv_ns), scope.first_ns or MIN_NS)
         for at_ns in {begins, *(cut["last_ns"] + 10**6 - cut["last_ns"] % 10**6 for cut in cuts)}:
             is_shown = not any(cut["first_ns"] <= at_ns <= cut["last_ns"] for cut in cuts)
             if is_shown and begins <= at_ns <= min(file.last_recv_ns, scope.last_ns or file.last_recv_ns):
