@@ -88,17 +88,27 @@ WITH asked(name, most, step) AS MATERIALIZED (
            _size(CASE WHEN is_log THEN sum(added) OVER so_far ELSE (arg_max(latest, seq) OVER so_far).size END,
                  size_units, size_divisor) AS size
     FROM changes WINDOW so_far AS (PARTITION BY era, level_key, price ORDER BY slot ROWS UNBOUNDED PRECEDING)
-), spread AS (
-    SELECT side = 'bid' AS is_bid, price, size,
-           unnest(range(born.first_turn + greatest(slot - born.first_slot, 0),
-                        coalesce(ended.first_turn + greatest(next_slot - ended.first_slot, 0),
-                                 (SELECT max(first_turn + last_slot - first_slot + 1) FROM days)))) AS turn
+), spans AS (
+    SELECT side = 'bid' AS is_bid, CASE WHEN is_bid THEN -price ELSE price END AS distance, price, size,
+           born.first_turn + greatest(slot - born.first_slot, 0) AS from_turn,
+           coalesce(ended.first_turn + greatest(next_slot - ended.first_slot, 0),
+                    (SELECT max(first_turn + last_slot - first_slot + 1) FROM days)) AS until_turn
     FROM (FROM lives WHERE size > 0 AND side IS NOT NULL)
     ASOF JOIN days AS born ON slot <= born.last_slot
     ASOF LEFT JOIN days AS ended ON next_slot <= ended.last_slot
+), blocks AS MATERIALIZED (
+    SELECT * REPLACE (greatest(from_turn, 256 * block) AS from_turn, least(until_turn, 256 * block + 256) AS until_turn)
+    FROM (SELECT *, unnest(range(from_turn // 256, (until_turn + 255) // 256)) AS block FROM spans)
+), reaches AS (
+    -- Most levels are far from the best. Where enough last through a block of moments, none behind them can show.
+    SELECT block, is_bid, min(distance, most)[any_value(most)] AS reach
+    FROM (SELECT block, is_bid, distance FROM blocks GROUP BY ALL HAVING sum(until_turn - from_turn) = 256), asked
+    GROUP BY block, is_bid
+), spread AS (
+    SELECT is_bid, distance, price, size, unnest(range(from_turn, until_turn)) AS turn
+    FROM blocks LEFT JOIN reaches USING (block, is_bid) WHERE reach IS NULL OR distance <= reach
 ), sides AS MATERIALIZED (
-    SELECT turn, is_bid, min_by(price, CASE WHEN is_bid THEN -price ELSE price END, most) AS prices,
-           min_by(size, CASE WHEN is_bid THEN -price ELSE price END, most) AS sizes
+    SELECT turn, is_bid, min_by(price, distance, most) AS prices, min_by(size, distance, most) AS sizes
     FROM spread, asked GROUP BY turn, is_bid
 )
 SELECT make_timestamptz(slot * step) AS ts, name AS instrument,

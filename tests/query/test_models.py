@@ -173,6 +173,19 @@ def test_books_book_and_a_plain_replay_agree_with_the_model(seed, kind):
         )
 
 
+@pytest.mark.parametrize("kind", [random_depth, random_log])
+@pytest.mark.parametrize("levels", [1, 2, 3])
+def test_the_best_levels_of_a_fine_grid_are_the_models(kind, levels):
+    lake, sources = recordings(levels, kind)
+    found = books_of(lake, 20, levels)
+    assert len(found) > 2000
+    for ms, book in found.items():
+        whole = modelled_book(sources, ms)
+        assert book == [
+            own for side in ("bid", "ask") for own in [own for own in whole if own[0] == side][:levels]
+        ]
+
+
 @pytest.mark.parametrize(
     ("kind", "name"), [(random_depth, "o.ute"), (random_depth, "o.qsh"), (random_log, "o.qsh")]
 )
