@@ -10,11 +10,12 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from ingest import FormatError, ReadOptions, UsageError
+from ingest import FormatError, ReadOptions, UsageError, write_file
 from ingest.common.storage import Location
 from ingest.formats import gzipped, unpacking
 from ingest.formats.inputs import Disk
-from ingest.formats.table import lines, spool, typed, view_name
+from ingest.formats.table import lines, spool
+from ingest.formats.table.querying import typed
 from tests.helpers import failure, put, view_of
 
 START = 1_705_311_000_123_456_789
@@ -95,9 +96,71 @@ def test_other_things_than_tables_are_refused():
         spooled([1, 2])
 
 
+TIMES = pd.to_datetime([START, START + 10**9])
+TRADE = {"price": [1.5, 2.5], "size": [1, 2]}
+
+
+def test_an_index_that_may_hold_symbols_is_never_dropped():
+    one = pd.DataFrame(TRADE, TIMES)
+    both = pd.concat({"A": one, "B": one})
+    assert "several symbols" in failure(spooled(both))
+    assert "several symbols" in failure(put("a.csv", both.to_csv()))
+    both.to_parquet("a.parquet")
+    assert "several symbols" in failure("a.parquet")
+    with pytest.raises(UsageError, match="rename_axis"):
+        spooled(pd.concat({7203: one, 6758: one}))
+    named = spooled(both.rename_axis(["symbol", None]))
+    assert view_of(named, "trades", "instrument") == [("A",), ("A",), ("B",), ("B",)]
+    assert len(view_of(spooled(pd.concat({"A": one})), "trades", "price")) == 2
+
+
+@pytest.mark.parametrize("zones", [(None, None), ("UTC", "UTC"), ("UTC", "Asia/Tokyo")])
+def test_a_column_of_timestamp_objects_keeps_its_nanoseconds(zones):
+    times = pd.Series([pd.Timestamp(START, tz=zone) for zone in zones], dtype=object)
+    assert view_of(spooled(pd.DataFrame(TRADE | {"ts": times})), "trades", "unix_ns") == [(START,)] * 2
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [12, "@"],
+        [{}, {}],
+        [[{}], []],
+        [pd.Timestamp("9999-12-31"), None],
+        [1j, 2j],
+        [2**70, 1],
+        [object(), 1],
+    ],
+)
+def test_a_column_that_is_not_read_refuses_nothing(cells):
+    frame = pd.DataFrame(TRADE | {"ts": TIMES.floor("s"), "instrument": "A", "other": cells})
+    assert view_of(spooled(frame), "trades", "price") == [(1.5,), (2.5,)]
+    assert write_file("a.qsh", frame).notes == ["qsh has no place for other"]
+
+
+def test_such_a_column_is_refused_where_it_is_read():
+    assert "row 2, column 'price'" in failure(spooled(pd.DataFrame({"price": [1, "@"], "size": 1}, TIMES)))
+    far = pd.DataFrame(TRADE | {"ts": [pd.Timestamp("9999-12-31")] * 2})
+    assert "1678 to 2262" in failure(spooled(far))
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_level_of_tickers_in_the_columns_becomes_the_instrument(is_flat):
+    names = pd.MultiIndex.from_product(
+        [["Open", "High", "Low", "Close"], ["A", "B"]], names=["Price", "Ticker"]
+    )
+    frame = pd.DataFrame(
+        [[1, 10] * 4, [2, 20] * 4], pd.date_range("2024-01-15", periods=2, name="Date"), names
+    )
+    found = view_of(spooled(frame.reset_index() if is_flat else frame), "bars", "instrument close")
+    assert sorted(found) == [("A", 1), ("A", 2), ("B", 10), ("B", 20)]
+    with pytest.raises(UsageError, match="several levels"):
+        spooled(frame.rename_axis(columns=[None, None]))
+
+
 def columns_of(text, **options):
     place = Location.of(put("a.csv", text))
-    return typed(Disk(place).find(place.path), ReadOptions(**options)).read_all()
+    return typed(Disk(place).find(place.path), ReadOptions(**options)).rows.read_all()
 
 
 def test_typed_keeps_names_and_needs_no_view():
@@ -160,24 +223,6 @@ def test_typed_refuses_what_ingest_does(text, cause):
 def test_typed_leaves_other_doubtful_columns_as_text():
     found = columns_of("date;close;expiry;lot\n2024-01-15;1;01/02/2024;1.500\n")
     assert found.select(["expiry", "lot"]).to_pylist() == [{"expiry": "01/02/2024", "lot": "1.500"}]
-
-
-def test_the_views_name_for_a_column():
-    names = [
-        "<TICKER>",
-        "Symbol",
-        "Vol.",
-        "Timestamp",
-        "Time",
-        "unix_ns",
-        "Price",
-        "Adj Close",
-        "type",
-        "Last",
-    ]
-    expected = ["instrument", "instrument", None, "ts", "time", "unix_ns", "price", None, None, None]
-    assert list(map(view_name, names)) == expected
-    assert [view_name("Vol.", view) for view in ("bars", "trades", "quotes")] == ["volume", "size", None]
 
 
 def test_typed_drops_bars_of_nothing_and_keeps_a_column_of_na():

@@ -127,6 +127,51 @@ BARS = {
         ),
         MINUTELY,
     ),
+    "CoinMarketCap": (
+        "timeOpen;open;high;low;close;volume;timestamp\n"
+        + two(f"{{0}}T00:00:00.000Z;{SEMI};{{0}}T23:59:59.999Z", "2024-01-16|2024-01-15"),
+        DAILY,
+    ),
+    "MetaTrader 5 with no volume but its ticks": (
+        "<DATE>\t<TIME>\t<OPEN>\t<HIGH>\t<LOW>\t<CLOSE>\t<TICKVOL>\t<VOL>\t<SPREAD>\n"
+        + two(f"2024.01.15\t{{}}\t{TAB}\t0\t2", "09:30:00|09:31:00"),
+        MINUTELY,
+    ),
+    "MetaTrader 5 chart": (two(f"2024.01.15 {{}},{BAR},0", "09:30|09:31"), MINUTELY),
+    "MetaStock with no header": (two(f"X,D,{{}},{BAR}", "20240115|20240116"), DAILY),
+    "Bloomberg": (
+        two(f"{{}},{BAR}", "2024-01-15|2024-01-16", "Dates,PX_OPEN,PX_HIGH,PX_LOW,PX_LAST,PX_VOLUME\n"),
+        DAILY,
+    ),
+    "Cboe": (
+        "underlying_symbol,quote_datetime,open,high,low,close,trade_volume,bid,ask\n"
+        + two(f"X,2024-01-15 {{}},{BAR},1,2", "09:30:00|09:31:00"),
+        MINUTELY,
+    ),
+    "MOEX": (
+        "open;close;high;low;value;volume;begin;end\n"
+        + two("10.5;11.5;12.25;9.75;7;1500;2024-01-15 {0}:00;2024-01-15 {0}:59", "09:30|09:31"),
+        MINUTELY,
+    ),
+    "NSE": (
+        "TradDt,ISIN,TckrSymb,OpnPric,HghPric,LwPric,ClsPric,TtlTradgVol\n"
+        + two(f"{{}},IN1,X,{BAR}", "2024-01-15|2024-01-16"),
+        DAILY,
+    ),
+    "Xetra": (
+        "ISIN,Mnemonic,SecurityID,Date,Time,StartPrice,MaxPrice,MinPrice,EndPrice,TradedVolume\n"
+        + two(f"DE1,X,7,2024-01-15,{{}},{BAR}", "09:30|09:31"),
+        MINUTELY,
+    ),
+    "quantmod": (
+        two(f"{{}},{BAR}", "2024-01-15|2024-01-16", "Index,X.Open,X.High,X.Low,X.Close,X.Volume\n"),
+        DAILY,
+    ),
+    "a zone in the header": (two(f"2024-01-15 {{}},{BAR}", "04:30|04:31", f"Time (ET),{NAMES}"), MINUTELY),
+    "an offset in the header": (
+        two(f"2024-01-15,{{}},{BAR}", "12:30|12:31", f"Date (GMT+3),Time,{NAMES}"),
+        MINUTELY,
+    ),
     "pandas with times for an index": (two(f"{{}},{BAR}", "2024-01-15|2024-01-16", f",{NAMES}"), DAILY),
     "pandas with numbers for an index": (
         two(f"{{}},{BAR}", "0,2024-01-15|1,2024-01-16", f",Date,{NAMES}"),
@@ -191,6 +236,45 @@ TRADES = {
         "buy",
         None,
     ),
+    "OKX": (
+        "instrument_name,trade_id,side,price,size,created_time\nX,7,buy,10.5,0.25,1705311000123",
+        ".123",
+        "buy",
+        7,
+    ),
+    "Alpaca": ("t,x,p,s,c,i,z\n2024-01-15T09:30:00.123456789Z,V,10.5,0.25,@,7,C", ".123456789", None, 7),
+    "BitMEX": (
+        "timestamp,symbol,side,size,price\n2024-01-15D09:30:00.123456000,X,Sell,0.25,10.5",
+        ".123456",
+        "sell",
+        None,
+    ),
+    "Bloomberg": ("time,type,value,size\n2024-01-15T09:30:00,TRADE,10.5,0.25", "", None, None),
+    "Kraken": ("1705311000,10.5,0.25", "", None, None),
+    "Refinitiv": (
+        "#RIC,Date[G],Time[G],GMT Offset,Type,Price,Volume\nX,15-JAN-2024,09:30:00.5,-5,Trade,10.5,0.25",
+        ".5",
+        None,
+        None,
+    ),
+    "WRDS": (
+        "DATE,TIME_M,SYM_ROOT,SYM_SUFFIX,SIZE,PRICE\n20240115,9:30:00.123456789,X,,0.25,10.5",
+        ".123456789",
+        None,
+        None,
+    ),
+    "microseconds in digits": (
+        "date,time,price,size\n20240115,093000123456,10.5,0.25",
+        ".123456",
+        None,
+        None,
+    ),
+    "nanoseconds in digits": (
+        "date,time,price,size\n20240115,093000123456789,10.5,0.25",
+        ".123456789",
+        None,
+        None,
+    ),
     "milliseconds in digits": ("date,time,price,size\n20240115,093000123,10.5,0.25", ".123", None, None),
 }
 
@@ -222,6 +306,11 @@ def test_trades_of_kibot_and_ninjatrader(text, fraction):
     ("text", "sizes"),
     [
         ("20240115 093000123,1.0951,1.0953,0", (None, None)),
+        (
+            "lTid,CurrencyPair,RateDateTime,RateBid,RateAsk\n1,X,2024-01-15 09:30:00.123,1.0951,1.0953",
+            (None, None),
+        ),
+        ("t,ax,ap,as,bx,bp,bs\n2024-01-15T09:30:00.123Z,V,1.0953,2,V,1.0951,1", (1, 2)),
         ("EUR/USD,20240115 09:30:00.123,1.0951,1.0953", (None, None)),
         ("Gmt time,Ask,Bid,AskVolume,BidVolume\n15.01.2024 09:30:00.123,1.0953,1.0951,2,1.5", (1.5, 2)),
     ],

@@ -20,6 +20,7 @@ from ingest import (
     open_file,
 )
 from tests.builders import bars, stchx
+from tests.formats import test_table_layouts as layouts
 from tests.helpers import MONDAY, put, rows, value, view_of
 from tests.jobs.test_ingest import outcomes
 from tests.qsh_builders import all_streams
@@ -116,7 +117,7 @@ def test_a_bare_file_in_a_query_is_typed_by_the_rules_of_ingest():
 
 
 @pytest.mark.parametrize(
-    ("second", "words"), [("2024-03-04 00:01", "closer together"), ("2024-03-04 00:00", "repeated")]
+    ("second", "words"), [("2024-03-04 00:01", "two bars are in one"), ("2024-03-04 00:00", "repeated")]
 )
 def test_a_query_neither_relabels_finer_bars_nor_repeats_a_time(second, words):
     with pytest.raises(ExportError, match=words):
@@ -139,3 +140,113 @@ def test_a_bare_file_keeps_its_nanoseconds(name):
     )
     Lake().export("2024-03-04.qrsdp", query=f"FROM '{name}'", instrument="A")
     assert view_of("2024-03-04.qrsdp", "orders", "unix_ns") == [((MONDAY + 36_000) * 10**9 + 123_456_789,)]
+
+
+@pytest.mark.parametrize("vendor", layouts.BARS)
+def test_a_query_reads_a_vendors_bars_as_ingest_does(vendor):
+    text, times = layouts.BARS[vendor]
+    Lake().export("o.stchx", query=f"FROM '{put('a.csv', text)}'", instrument="X", timeframe=times[0][1])
+    found = view_of("o.stchx", "bars", "instrument unix_ns open high low close volume")
+    assert found == [("X", layouts.ns(time), 10.5, 12.25, 9.75, 11.5, 1500) for time, _ in times]
+
+
+def trades_by_query(text, query="FROM 'a.csv'", columns="instrument price size side", **keywords):
+    put("a.csv", text)
+    Lake().export("o.qsh", WriteOptions(allow_loss=True), query=query, force=True, **keywords)
+    return view_of("o.qsh", "trades", columns)
+
+
+@pytest.mark.parametrize("vendor", layouts.TRADES)
+def test_a_query_reads_a_vendors_trade_as_ingest_does(vendor):
+    text, fraction, side, trade_id = layouts.TRADES[vendor]
+    text = text.replace("0.25", "3")
+    found = trades_by_query(text, columns="unix_ns price size side trade_id", instrument="X")
+    assert found == [(layouts.ns(f"2024-01-15 09:30:00{fraction[:4]}"), 10.5, 3, side, trade_id)]
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "expected"),
+    [
+        ("Name,Symbol,size", "Alphabet,X,1", ("X", 12, 1, None)),
+        ("code,size", "T,1", ("X", 12, 1, None)),
+        ("amount,vol", "1200,100", ("X", 12, 100, None)),
+        ("size,side", "1,BUY", ("X", 12, 1, "buy")),
+        ("Symbol,instrument,qty,size", "Y,X,5,1", ("X", 12, 1, None)),
+    ],
+)
+def test_a_query_chooses_among_columns_as_ingest_does(names, cells, expected):
+    assert trades_by_query(f"ts,price,{names}\n2024-01-15 10:00,12,{cells}\n", instrument="X") == [expected]
+
+
+def test_a_query_sees_a_files_own_words_and_names():
+    text = (
+        "ts,sym_root,sym_suffix,price,size,side\n2024-01-15 10:00,BRK,B,1,1,BUY\n2024-01-15 10:00,F,,2,1,S\n"
+    )
+    assert trades_by_query(text, "FROM 'a.csv' WHERE side = 'BUY'") == [("BRK.B", 1, 1, "buy")]
+    put("symbol=Z/b.csv", "ts,price,size\n2024-01-15 10:00,1,1\n")
+    assert trades_by_query("", "FROM 'symbol=*/b.csv' WHERE symbol = 'Z'") == [("Z", 1, 1, None)]
+
+
+def test_the_views_own_time_wins_and_any_other_is_read_as_in_a_file():
+    trade = "SELECT 'X' AS instrument, 1 AS price, 1 AS size, "
+    for time in (
+        "TIMESTAMP '2024-01-15 09:30' AS ts, 5 AS time, now() AS timestamp",
+        "1705311000 AS unix, DATE '2024-01-15' AS date",
+        "'15.01.2024 09:30' AS datetime",
+        """TIMESTAMP '2024-01-15 04:30' AS "Time (ET)" """,
+    ):
+        assert trades_by_query("", trade + time, "unix_ns") == [(layouts.ns("2024-01-15 09:30"),)]
+    with pytest.raises(FormatError, match="not the date"):
+        trades_by_query("", trade + "1705311000 AS unix, DATE '2020-01-15' AS date")
+
+
+def test_a_query_takes_neither_quotes_nor_bars_for_trades():
+    text = "ts,type,price,size\n2024-01-15 10:00,TRADE,10,1\n2024-01-15 10:00,BEST_BID,9,5\n"
+    with pytest.raises(ExportError, match="'BEST_BID' is not a trade"):
+        trades_by_query(text, instrument="X")
+    assert trades_by_query(text, instrument="X", view="trades") == [("X", 10, 1, None)]
+    with pytest.raises(ExportError, match="columns of bars"):
+        trades_by_query("Date,Price,Open,High,Low,Volume\n2024-01-15,1,1,1,1,1\n", instrument="X")
+
+
+def test_a_query_fills_in_metatraders_unchanged_side():
+    text = "<DATE>,<TIME>,<BID>,<ASK>,<LAST>,<VOLUME>\n2024.01.15,09:30:00,1,2,,\n2024.01.15,09:30:01,,3,,\n"
+    Lake().export(
+        "o.ute", WriteOptions(allow_loss=True), query=f"FROM '{put('a.csv', text)}'", instrument="X"
+    )
+    assert view_of("o.ute", "quotes", "bid_price ask_price") == [(1, 2), (1, 3)]
+
+
+@pytest.mark.parametrize("clock", ["00:00+05:30", "16:00-08:00"])
+def test_a_querys_daily_bars_keep_the_written_date(clock):
+    found = by_query(
+        f"{HEAD}2024-01-16 {clock},1,1,1,1,1\n", "SELECT date, open, high, low, close, volume FROM 'in.csv'"
+    )
+    assert found == [("A", "2024-01-16 00:00", 1)]
+
+
+def test_a_query_does_not_label_days_as_minutes():
+    with pytest.raises(ExportError, match="whole days"):
+        by_query(DAILY, timeframe="1m")
+
+
+@pytest.mark.parametrize(
+    ("timeframe", "bounds", "is_cut"),
+    [
+        ("1h", {"start": "2024-03-05 10:30"}, True),
+        ("1h", {"end": "2024-03-05 10:30"}, True),
+        ("1h", {"start": "2024-03-05 10:00"}, False),
+        ("1d", {"start": "2024-03-05", "end": "2024-03-05"}, False),
+        ("1d", {"start": "2024-03-05 10:00"}, True),
+        ("1w", {"start": "2024-03-05"}, True),
+        ("1w", {"start": "2024-03-04"}, False),
+    ],
+)
+def test_a_note_says_that_a_bound_cuts_a_querys_bar(lake, timeframe, bounds, is_cut):
+    times = pd.date_range("2024-03-03", "2024-03-07", freq="10min")
+    lake.write(pd.DataFrame({"ts": times, "price": 1, "size": 1}), source="A")
+    flags, query = (
+        lake.export("o.stchx", timeframe=timeframe, force=True, query=query, **bounds).notes
+        for query in (None, "FROM trades")
+    )
+    assert flags == query and any("cuts 1 bar short" in note for note in query) == is_cut

@@ -11,13 +11,11 @@ import pyarrow as pa
 
 from ingest.common.scope import day_of
 from ingest.formats import samples
-from ingest.formats.base import Format, Reading, ReadOptions, Source, Wanted
-from ingest.formats.inputs import InputFile
-from ingest.formats.table.names import view_name
+from ingest.formats.base import Format, Reading, Source, Wanted
 from ingest.formats.table.options import describe
 from ingest.formats.table.tables import TABLES
 
-__all__ = ["FORMAT", "spool", "timeframe_of", "typed", "view_name"]
+__all__ = ["FORMAT", "as_arrow", "spool", "timeframe_of"]
 
 
 def spool(data: Any, path: Path) -> None:
@@ -27,11 +25,11 @@ def spool(data: Any, path: Path) -> None:
     frames.spool(data, path)
 
 
-def typed(file: InputFile, options: ReadOptions) -> pa.RecordBatchReader:
-    """Every column of a table under its own name, typed by the rules of ingest."""
-    from ingest.formats.table import querying
+def as_arrow(data: Any) -> pa.RecordBatchReader:
+    """A pandas or Polars frame, or Arrow data. DuckDB's own reading of a frame would cut nanoseconds."""
+    from ingest.formats.table import frames
 
-    return querying.typed(file, options)
+    return frames.as_arrow(data)
 
 
 def timeframe_of(text: str) -> str | None:
@@ -59,7 +57,7 @@ def _sample(folder: Path) -> None:
 _ENDINGS = (".csv", ".txt", ".tsv", ".parquet")
 FORMAT = Format(
     name="table",
-    revision=1,
+    revision=2,
     extensions=(*_ENDINGS, *(f"{ending}.gz" for ending in _ENDINGS)),
     on_request=True,
     unpacks=True,

@@ -40,12 +40,26 @@ def among(rows: Vector) -> Iterator[None]:
 @contextmanager
 def distinct(cells: pa.Array) -> Iterator[tuple[pa.Array, Vector]]:
     """For reading each different cell once: those cells, and which of them each row has."""
-    encoded = cells.dictionary_encode(null_encoding="encode")
-    codes = to_numpy(encoded.indices)
+    if _is_constant(cells):
+        values, codes = cells[:1], np.zeros(len(cells), np.int32)
+    else:
+        encoded = cells.dictionary_encode(null_encoding="encode")
+        values, codes = encoded.dictionary, to_numpy(encoded.indices)
     try:
-        yield encoded.dictionary, codes
+        yield values, codes
     except BadCell as bad:
         raise BadCell(int((codes == bad.row).argmax()), bad.cause) from None
+
+
+def _is_constant(cells: pa.Array) -> bool:
+    """As a block's dates, symbols and types mostly are. To see that is far quicker than to hash them."""
+    if not is_text(cells) or cells.null_count or not len(cells) or cells[0] != cells[-1]:
+        return False
+    starts, content = raw(cells)
+    width = starts[1]
+    return bool(
+        (np.diff(starts) == width).all() and (content[width:] == content[: len(content) - width]).all()
+    )
 
 
 def is_text(cells: pa.Array) -> bool:
@@ -115,6 +129,8 @@ def without(cells: pa.Array, missing: Vector) -> pa.Array:
 def plain(cells: pa.Array) -> pa.Array:
     """One type for each kind of thing, whichever library made the column."""
     kind = cells.type
+    if pa.types.is_run_end_encoded(kind):
+        return plain(pc.run_end_decode(cells))
     if pa.types.is_dictionary(kind):
         return plain(cells.dictionary).take(cells.indices)
     texts = (pa.types.is_large_string, pa.types.is_string_view, pa.types.is_null)

@@ -37,6 +37,8 @@ def open_text(
     heading = find_heading(name, [line.decode() for line in head[:HEAD_LINES]], columns)
     first = Lines(b"\n".join(head[heading.skip :]), heading.skip + 1, total - heading.skip)
     reading.header |= {"separator": heading.separator, "columns": heading.header or heading.names}
+    if heading.wordy:
+        _left_out(reading, *heading.wordy)
 
     def blocks() -> Blocks:
         yield from _Parser(sheet, heading, reading, is_cut).blocks(chain([first], stretches))
@@ -51,6 +53,10 @@ def open_text(
         instrument=heading.instrument,
     )
     return sheet
+
+
+def _left_out(reading: Reading, line: int, words: str) -> None:
+    reading.warnings.append(f"line {line} is not a row, and was left out: {shown(words)}")
 
 
 def cut_last_line(reading: Reading, line: int) -> None:
@@ -89,8 +95,7 @@ class _Parser:
         if self._is_cut():
             cut_last_line(self._reading, end)
         if self._footer:
-            line, words = self._footer
-            self._reading.warnings.append(f"line {line} is not a row, and was left out: {shown(words)}")
+            _left_out(self._reading, *self._footer)
 
     def _is_whole(self, last: bytes) -> bool:
         """As far as can be told, for a line with no line end."""

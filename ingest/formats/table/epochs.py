@@ -45,6 +45,11 @@ def _parts(cells: pa.Array) -> tuple[Vector, Vector | None]:
     return whole.astype(np.int64) * sign, fraction * sign
 
 
+def unit_by_size(count: int) -> str | None:
+    scale = _SCALES[np.searchsorted(_EDGES, count, "right")]
+    return next((unit for unit, size in UNITS.items() if size == scale), None)
+
+
 def unit_of(cells: pa.Array) -> str:
     """BY_SIZE, unless the times go back so far that only the largest tells the unit."""
     whole, _ = _parts(cells)

@@ -3,60 +3,67 @@
 import re
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from ingest.common.errors import UsageError
 from ingest.formats.base import BATCH_ROWS
 from ingest.formats.table.cells import is_missing, plain, without
-from ingest.formats.table.names import NAMES, key
+from ingest.formats.table.epochs import UNITS
+from ingest.formats.table.from_pandas import from_pandas
 
 _UTC = re.compile(r"(Etc/)?(UTC|GMT)|Z|[-+]00:?00", re.IGNORECASE)
+_NESTED = pa.list_(pa.int8())
+"""Stands for any list or record. No view reads one, and some cannot be written."""
 
 
 def spool(data: Any, path: Path) -> None:
     """The same rows give the same bytes, whatever their chunks, widths, time units or library."""
-    try:
-        batches = _batches(data)
+    with _explained():
+        batches = as_arrow(data)
         schema = batches.schema
         empty = _canonical(pa.record_batch([pa.nulls(0, kind) for kind in schema.types], schema.names))
         with pq.ParquetWriter(path, empty.schema, compression="lz4", use_dictionary=False) as writer:
             for batch in _evened(map(_canonical, batches)):
                 writer.write_batch(batch)
+
+
+def as_arrow(data: Any) -> pa.RecordBatchReader:
+    """With its nanoseconds, and with nothing in it that Parquet or DuckDB cannot hold."""
+    with _explained():
+        pandas = sys.modules.get("pandas")
+        if pandas and isinstance(data, pandas.DataFrame):
+            batches = from_pandas(data, pandas).to_reader(BATCH_ROWS)
+        elif hasattr(data, "__arrow_c_stream__"):
+            batches = pa.RecordBatchReader.from_stream(data)
+        else:
+            raise UsageError(f"give Arrow data, or a pandas or Polars frame, not a {type(data).__name__}")
+    if not any(map(_is_nested, batches.schema.types)):
+        return batches
+    schema = pa.schema(pa.field(own.name, _NESTED) if _is_nested(own.type) else own for own in batches.schema)
+
+    def emptied(batch: pa.RecordBatch) -> pa.RecordBatch:
+        cells = [pa.nulls(len(own), _NESTED) if _is_nested(own.type) else own for own in batch.columns]
+        return pa.RecordBatch.from_arrays(cells, schema=schema)
+
+    return pa.RecordBatchReader.from_batches(schema, map(emptied, batches))
+
+
+def _is_nested(kind: pa.DataType) -> bool:
+    return pa.types.is_nested(kind) and not pa.types.is_run_end_encoded(kind)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
     except (pa.ArrowException, OverflowError) as error:
         raise UsageError(f"the data cannot be read as a table: {'; '.join(map(str, error.args))}") from None
-
-
-def _batches(data: Any) -> pa.RecordBatchReader:
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(data, pandas.DataFrame):
-        return _from_pandas(data, pandas).to_reader(BATCH_ROWS)
-    if hasattr(data, "__arrow_c_stream__"):
-        return pa.RecordBatchReader.from_stream(data)
-    raise UsageError(f"give Arrow data, or a pandas or Polars frame, not a {type(data).__name__}")
-
-
-def _from_pandas(frame: Any, pandas: Any) -> pa.Table:
-    names = [str(name) for name in frame.columns]
-    columns = [frame.iloc[:, number] for number in range(len(names))]
-    for level in reversed(range(frame.index.nlevels)):
-        index = frame.index.get_level_values(level)
-        is_time = (
-            isinstance(index, pandas.DatetimeIndex | pandas.PeriodIndex) or index.inferred_type == "date"
-        )
-        if index.name is None and is_time:
-            has_time = any(key(name) in NAMES["ts"] for name in names)
-            names, columns = ["index" if has_time else "ts", *names], [index, *columns]
-        elif index.name is not None and str(index.name) not in names:
-            names, columns = [str(index.name), *names], [index, *columns]
-    arrays = [
-        pa.array(pandas.PeriodIndex(own).to_timestamp() if isinstance(own.dtype, pandas.PeriodDtype) else own)
-        for own in columns
-    ]
-    return pa.Table.from_arrays(arrays, names)
 
 
 def _canonical(batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -71,17 +78,27 @@ def _column(cells: pa.Array) -> pa.Array:
     if types.is_integer(kind) and not types.is_uint64(kind):
         return cells.cast(pa.int64())
     if types.is_timestamp(kind):
-        return cells.cast(pa.timestamp("ns", "UTC" if _UTC.fullmatch(kind.tz or "") else kind.tz))
+        return _in_range(cells).cast(pa.timestamp("ns", "UTC" if _UTC.fullmatch(kind.tz or "") else kind.tz))
+    if types.is_duration(kind):
+        return _in_range(cells).cast(pa.duration("ns"))
     if types.is_decimal(kind) and kind.precision <= 38:
         return cells.cast(pa.decimal128(38, kind.scale))
     for test, usual in (
         (types.is_date, pa.date32()),
         (types.is_time, pa.time64("ns")),
-        (types.is_duration, pa.duration("ns")),
     ):
         if test(kind):
             return cells.cast(usual)
     return cells
+
+
+def _in_range(cells: pa.Array) -> pa.Array:
+    """A far time, such as an expiry in 9999, goes to the edge. There it is refused only if it is read."""
+    if cells.type.unit == "ns":
+        return cells
+    edge = (2**63 - 1) // UNITS[cells.type.unit]
+    counts = pc.min_element_wise(cells.cast(pa.int64()), edge, skip_nulls=False)
+    return pc.max_element_wise(counts, -edge, skip_nulls=False).cast(cells.type)
 
 
 def _evened(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

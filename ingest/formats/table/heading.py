@@ -15,10 +15,7 @@ _MOST_ROWS_IN_A_TITLE = 20  # lines of dates and numbers, such as a summary
 _SEPARATORS = "\t;|,"  # a comma is the likeliest to be there for another reason
 _VALUE = re.compile(r"[-+(−]?[$€£¥]? ?\.?\d[\d\s.,:/'TZeE+-]*\)?|.*\d\d[-/ ,]+\d{4}.*|\d+[- ]\w{3}[- ]\d+.*")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?")
-COLUMNS_HINT = (
-    "Give the view's name for each column, in order, with --columns, as in "
-    "date,open,high,low,close,volume or ts,price,size; - skips one."
-)
+_UNIT = re.compile(r"\W*|[(\[].*[)\]]|[A-Z]{3}|(?i:shares|contracts|lots|units|[ymdhs/:. -]{5,})")
 
 
 @dataclass(frozen=True)
@@ -32,6 +29,8 @@ class Heading:
     header: list[str] | None = None
     layout: Layout | None = None
     instrument: str | None = None
+    wordy: tuple[int, str] | None = None
+    """A line below the header that has no digits, and is not plainly a row of units."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -110,8 +109,9 @@ def _by_names(lines: list[str], start: int, separators: str) -> Heading | None:
         symbols = set(_filled(below[0])[1:])
         symbol = symbols.pop() if len(symbols) == 1 else None
         return replace(heading, names=[below[1][0], *header[1:]], skip=number + 3, instrument=symbol)
-    if below and len(below[0]) == len(header) and not re.search(r"\d", "".join(below[0])):  # units
-        return replace(heading, skip=number + 2)
+    if below and len(below[0]) == len(header) and not re.search(r"\d", "".join(below[0])):
+        is_units = below[0] == header or all(map(_UNIT.fullmatch, below[0]))
+        return replace(heading, skip=number + 2, wordy=None if is_units else (number + 2, lines[number + 1]))
     return heading
 
 
@@ -154,4 +154,19 @@ def _is_plausible(layout: Layout, rows: list[list[str]]) -> bool:
         return are_bars
     if columns[first:] == ["price", "-", "-", "size"]:
         return not are_bars and sum(bid <= ask for _, bid, ask, _ in numbers) >= 0.9 * len(numbers)
+    if columns == ["ts", "price", "size"] and layout.cells.startswith("seconds"):
+        return _are_trades([row[1:3] for row in rows])
     return True
+
+
+def _are_trades(pairs: list[list[str]]) -> bool:
+    """A bid and its ask are close together, and sizes vary more than prices."""
+    numbers = [
+        [float(cell.replace(",", ".")) for cell in pair]
+        for pair in pairs
+        if len(pair) == 2 and all(map(_NUMBER.fullmatch, pair))
+    ]
+    if not numbers or 2 * sum(abs(size - price) <= 0.2 * price for price, size in numbers) > len(numbers):
+        return False
+    prices, sizes = zip(*numbers, strict=True)
+    return min(prices) > 0 and max(prices) * min(sizes) <= max(sizes) * min(prices)

@@ -7,26 +7,37 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.common.arrays import Vector, bitmap, to_arrow
+from ingest.common.scope import DAY_NS, show_time
 from ingest.common.tables import UTC_NS
 from ingest.formats.base import Reading, ReadOptions
 from ingest.formats.clock import to_wall
 from ingest.formats.table.cells import text
 from ingest.formats.table.doubts import Question
-from ingest.formats.table.names import UNIT, key
 from ingest.formats.table.sheet import LINE, Sheet
-from ingest.formats.table.times import SECOND, Clocks, Dates, Stamps, known_zone, present
+from ingest.formats.table.times import SECOND, Clocks, Dates, Stamps, present
+from ingest.formats.table.witness import contradicted
+from ingest.formats.table.zones import unplain_zone, zone_of
 
 _HOUR = 3600 * SECOND
 
 
 class Moments:
     def __init__(
-        self, sheet: Sheet, options: ReadOptions, reading: Reading, main: int, clock: int | None = None
+        self,
+        sheet: Sheet,
+        options: ReadOptions,
+        reading: Reading,
+        main: int,
+        clock: int | None = None,
+        witness: int | None = None,
     ) -> None:
+        """`witness` is a column of dates that a count since 1970 must agree with."""
+        self._witness, self._format = witness, options.date_format
         self._sheet, self._reading, self._main, self._clock = sheet, reading, main, clock
         self._dates, self._clocks = Dates(options.date_format), Clocks()
         self._is_joined = clock is not None and self._dates.spells_clock
-        self._zone = _zone_of(sheet, main if clock is None else clock, options.timezone)
+        self._labels = [sheet.names[column] for column in (clock, main) if column is not None]
+        self._zone = zone_of(self._labels, options.timezone)
         self._has_warned = False
 
     def questions(self) -> list[Question]:
@@ -51,18 +62,27 @@ class Moments:
     def read(self, block: pa.RecordBatch) -> tuple[Stamps, Vector]:
         """As written, and as nanoseconds since 1970."""
         stamps = self._sheet.read(self._joined(block), self._main, self._dates.read)
+        if self._witness is not None and not stamps.is_written:
+            self._check_days(block, stamps.wall, self._witness)
         if self._clock is not None and not self._is_joined:
             days = stamps
             stamps = self._sheet.read(block, self._clock, lambda cells: days.at(self._clocks.read(cells)))
         if not np.all(stamps.zoned) and self._zone is None:
-            column = self._sheet.label(self._main if self._clock is None else self._clock)
-            raise self._sheet.refusal(
-                f"column {column} names a zone that is not plain. Give it with --timezone."
-            )
+            raise self._sheet.refusal(unplain_zone(self._labels))
         instants = stamps.instants(self._zone or "UTC")
         if self._zone not in (None, "UTC") and stamps.has_clock and not self._has_warned:
             self._warn_of_clock_change(block, stamps, instants, self._zone or "UTC")
         return stamps, instants
+
+    def _check_days(self, block: pa.RecordBatch, instants: Vector, witness: int) -> None:
+        if (wrong := contradicted(instants, block.column(witness), self._format)).any():
+            row = int(wrong.argmax())
+            cause = (
+                f"is {show_time(int(instants[row]))} as a count since 1970, which is not the date in column "
+                f"{self._sheet.label(witness)}. Say how it is written with --date-format, or skip one of the "
+                "two with --columns."
+            )
+            raise self._sheet.bad(block, self._main, row, cause)
 
     def _warn_of_clock_change(
         self, block: pa.RecordBatch, stamps: Stamps, instants: Vector, zone: str
@@ -95,12 +115,10 @@ def spread(values: Vector, rows: Vector, count: int, kind: pa.DataType) -> pa.Ar
     return to_arrow(full, kind, bitmap(valid))
 
 
-def _zone_of(sheet: Sheet, column: int, given: str | None) -> str | None:
-    """A column's name may say its zone, as `Gmt time` does. None for one such as `Time (EST)`."""
-    name = sheet.names[column]
-    unit = found[1] if (found := UNIT.search(name)) else ""
-    if unit in ("UTC", "GMT") or "gmt" in key(name) or "utc" in key(name):
-        return "UTC"
-    if "/" in unit and known_zone(unit):
-        return unit
-    return given or (None if unit.isupper() else "UTC")
+def written_days(stamps: Stamps, days: Vector, has_zone: bool) -> Vector:
+    """The dates of daily bars. `days` are those of their instants, in --timezone if it `has_zone`."""
+    if not stamps.is_written:
+        return days
+    # Midnight in Tokyo, written as 15:00Z, is still for --timezone to place.
+    is_elsewhere = stamps.zoned & (stamps.wall % DAY_NS != 0) & has_zone
+    return np.where(is_elsewhere, days, stamps.wall // DAY_NS)

@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from ingest.formats.table.tables import TABLES
-
 
 def _each(**lists: str) -> dict[str, tuple[str, ...]]:
     return {name: tuple(words.split()) for name, words in lists.items()}
@@ -16,40 +14,49 @@ def _each(**lists: str) -> dict[str, tuple[str, ...]]:
 # Spelled as `key` gives them. Where a file has two of one list, the earlier is taken.
 NAMES = _each(
     instrument="instrument symbol ticker sym tickersymbol tradingsymbol symbolname instrumentname secid "
-    "seccode tscode stockcode securitycode pair currencypair productid contract security stock asset ric "
-    "instrumentid symbolid securityid code name isin",
+    "tckrsymb symroot seccode tscode stockcode securitycode pair currencypair productid contract security "
+    "stock asset ric instrumentid symbolid securityid code name isin",
     ts="unixns ts tsevent timestamp datetime opentime opentimestamp unix unixtime unixtimestamp epoch "
     "epochtime timemsc time tradetime transacttime transactiontime eventtime exchangetime exchangetimestamp "
     "timeexchange siptimestamp windowstart starttime timeperiodstart bartime timeopen gmttime utctime "
     "timeutc datetimeutc timestamputc utc localtime timestampms timestampus timestampns timems tsms tsns "
-    "dateandtime executedat timeofday dt",
-    date="date dtyyyymmdd yyyymmdd tradedate tradingdate tradingday quotedate dateutc day",
+    "dateandtime executedat timeofday dt timem ratedatetime createdtime",
+    date="date dtyyyymmdd yyyymmdd tradedate tradingdate tradingday quotedate dateutc dates traddt day",
+    suffix="symsuffix",
     ts_recv="tsrecv localtimestamp recvtime receivetime receivedtime received receivedat receipttimestamp",
     timeframe="timeframe per interval period tf resolution",
     basis="basis",
-    open="open openprice priceopen openingprice",
-    high="high highprice pricehigh",
-    low="low lowprice pricelow",
-    close="close closeprice priceclose closingprice closelast last lastprice latest price",
+    open="open openprice priceopen openingprice pxopen opnpric",
+    high="high highprice pricehigh pxhigh hghpric",
+    low="low lowprice pricelow pxlow lwpric",
+    close="close closeprice priceclose closingprice closelast clspric last lastprice pxlast latest price",
     volume="volume realvolume vol totalvolume totalvol tradedvolume volumetraded basevolume volumefrom "
-    "tottrdqty sharestraded tickvolume tickvol",
-    open_interest="openinterest openint oi",
+    "tottrdqty ttltradgvol sharestraded noofshares numberofshares tradevolume pxvolume tickvolume tickvol",
+    open_interest="openinterest openint opnintrst oi",
     price="price tradeprice px last lastprice",
     size="size tradesize lastsize qty quantity lastqty sz shares volumereal volume vol basevolume amount",
     side="side aggressor aggressorside takerside buysell oper direction bs type action",
     buyer_is_maker="buyerismaker isbuyermaker buyermaker",
     trade_id="tradeid aggtradeid tradeno trdmatchid tid id",
-    bid_price="bidprice bid bestbid bestbidprice bidpx bidpx00 bidprice1 bid1",
+    bid_price="bidprice bid bestbid bestbidprice bidpx bidpx00 bidprice1 bid1 pxbid ratebid",
     bid_size="bidsize bidqty bidquantity bestbidqty bestbidsize bidsz bidsz00 bidsize1 bidvolume bidvol "
-    "bidamount",
-    ask_price="askprice ask bestask bestaskprice askpx askpx00 askprice1 ask1 offer offerprice",
+    "bidamount bidsiz",
+    ask_price="askprice ask bestask bestaskprice askpx askpx00 askprice1 ask1 offer offerprice pxask rateask",
     ask_size="asksize askqty askquantity bestaskqty bestasksize asksz asksz00 asksize1 askvolume askvol "
-    "askamount offersize",
+    "askamount offersize asksiz",
     action="action event eventtype type",
     order_id="orderid orderno orderref id",
 )
 VAGUE = frozenset({"direction", "bs", "type", "action", "event", "eventtype"})
 """Names that mean a side or an action only if the cells say so."""
+OPENING = ("unixns", "ts", "opentime", "opentimestamp", "timeopen")
+"""The time of a bar, before a `timestamp` that may be its close."""
+TICK_COUNTS = ("tickvolume", "tickvol")
+"""The volume of bars whose own is 0 throughout, as MetaTrader has it for currencies."""
+FOLDERS = ("instrument", "symbol", "ticker", "sym", "pair", "ric", "isin", "secid")
+"""A folder such as `symbol=AAPL` stands for a column."""
+KINDS = ("action", "type", "event", "eventtype", "ticktype", "updatetype", "msgtype", "messagetype", "kind")
+"""Columns that may say what kind of thing each row is."""
 SKIPPED = ("", "-", "_")
 """In --columns and in a layout, a column that is not read."""
 
@@ -66,6 +73,25 @@ ACTIONS = _each(
     cancel="cancel c delete d remove cancelled canceled",
     fill="fill f filled execute executed e",
 )
+# Words in a column of KINDS.
+EVENTS = _each(
+    trade="trade trades fill filled execute executed",
+    quote="quote quotes q bid bids ask asks offer bbo nbbo mid bestbid bestask",
+    correction="correction settle settlement",
+    amendment="cancel cancelled canceled cancellation correction bust busted clear reset",
+    add="add modify",
+    delete="delete deleted del remove removed",
+)
+ORDER_LETTERS = ("a", "c", "d", "m", "r")
+ZONES = {
+    "UTC": "UTC",
+    "GMT": "UTC",
+    "G": "UTC",
+    "ET": "America/New_York",
+    "CT": "America/Chicago",
+    "PT": "America/Los_Angeles",
+}
+"""As in `Time (ET)`. EST is not here, since many who write it mean New York's time all year."""
 BASES = {basis: (basis,) for basis in ("trade", "bid", "ask", "fixing", "settlement", "auction")}
 PERIODS = {
     "tick": ("0", "t", "tick", "ticks"),
@@ -89,6 +115,8 @@ class Vendor:
     """Names as they are spelled, and the view's name for each."""
     decimal: str | None = None
     """The decimal mark, where the numbers leave it open."""
+    lacks: str = ""
+    """Keys that are not in the header."""
     blank_is_unchanged: bool = False
     """A quote lists only the side that has changed."""
     whole_price_exponent: int = 0
@@ -98,8 +126,27 @@ class Vendor:
 
 
 _INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume"}
+# DuckDB tells t from T by a number.
+_LETTERS = {"t": "ts", "T": "instrument", "S": "instrument", "t_1": "ts", "T_1": "instrument"}
+_LETTERS |= {"s_1": "size", "S_1": "instrument"}
 VENDORS = {
-    "Polygon and Alpaca": Vendor("o h l c", _INITIALS | {"t": "ts", "T": "instrument", "S": "instrument"}),
+    "Polygon and Alpaca": Vendor("o h l c", _INITIALS | _LETTERS),
+    "Alpaca trades": Vendor("t x p s", _LETTERS | {"p": "price", "s": "size", "i": "trade_id"}),
+    "Alpaca quotes": Vendor(
+        "t bp bs ap as", _LETTERS | {"bp": "bid_price", "bs": "bid_size", "ap": "ask_price", "as": "ask_size"}
+    ),
+    "Bloomberg ticks": Vendor("time type value size", {"value": "price"}, lacks="price px last"),
+    "Cboe": Vendor(
+        "underlyingsymbol quotedatetime",
+        {"underlying_symbol": "instrument", "quote_datetime": "ts"},
+        lacks="strike expiration",
+    ),
+    "MOEX candles": Vendor("begin end open close", {"begin": "ts"}),
+    "Xetra": Vendor(
+        "mnemonic startprice maxprice minprice endprice",
+        {"Mnemonic": "instrument", "StartPrice": "open", "MaxPrice": "high"}
+        | {"MinPrice": "low", "EndPrice": "close"},
+    ),
     "Databento": Vendor("tsevent rtype publisherid", whole_price_exponent=-9, is_trades=True),
     "MetaTrader 5 bars": Vendor("date tickvol vol spread", decimal="."),
     "MetaTrader 5 ticks": Vendor("date time bid ask last volume", decimal=".", blank_is_unchanged=True),
@@ -110,6 +157,9 @@ _CELLS = {
     "day": r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}",
     "clock": r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?",
     "moment": r"(\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4})([ T]+\d[\d:.]+( ?[AP]M)?\S*)?|\d{12}|\d{14}",
+    "dotted": r"\d{4}\.\d\d\.\d\d( \d\d:\d\d(:\d\d)?)?",
+    "period": r"[DWMQ]",
+    "seconds": r"\d{10}(\.\d+)?",
     "digits": r"\d{3,6}",
     "second": r"\d{8} \d{6}",
     "milli": r"\d{8} \d{9}",
@@ -153,9 +203,11 @@ LAYOUTS = {
     "bars with no volume": Layout("day clock n n n n", "date time open high low close"),
     "NinjaTrader and HistData bars": Layout("second n n n n n", f"ts {_BAR}", "."),
     "daily bars, and bars with one time": Layout("moment n n n n n", f"ts {_BAR}"),
-    "MetaTrader 5 chart": Layout("moment n n n n whole whole", f"ts {_BAR} -"),
+    "MetaTrader 5 chart": Layout("dotted n n n n whole whole", f"ts {_BAR} -"),
     "bars with an epoch": Layout("epoch n n n n n", f"ts {_BAR}"),
     "bars with a symbol": Layout("word moment n n n n n", f"instrument ts {_BAR}"),
+    "MetaStock ASCII": Layout("word period day n n n n n", f"instrument timeframe date {_BAR}"),
+    "Kraken trades": Layout("seconds n n", "ts price size"),
     "Kibot trades": Layout("day clock n whole", "date time price size"),
     "Kibot trades with quotes": Layout("day clock n n n whole", "date time price - - size"),
     "NinjaTrader trades": Layout("second n whole", "ts price size", "."),
@@ -166,8 +218,13 @@ LAYOUTS = {
     "TrueFX quotes": Layout("word moment n n", "instrument ts bid_price ask_price"),
 }
 
-UNIT = re.compile(r"\s*[(\[]([$€£¥₽₹]|(?!ADJ)[A-Z]{3,4}|ms|s|ns|us|\w+/\w+|UTC[-+][\d:]+)[)\]]$")
-_UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|index")
+UNIT = re.compile(
+    r"(?:\s*[(\[]|\s+(?=[ECP]T$))"
+    r"([$€£¥₽₹]|(?!ADJ)[A-Z]{3,4}|[ECP]T|G|ms|s|ns|us|\w+/\w+|(?:UTC|GMT)[-+][\d:]+)(?:[)\]]|(?<= [ECP]T))$"
+)
+_UNNAMED = re.compile(r"Unnamed: \d+|__index_level_\d+__|level_\d|column0|[iI]ndex")
+PREFIXED = re.compile(r"(?!(?:BID|ASK|MID|ADJ)\.)([A-Z0-9^][A-Z0-9.=^-]*)\.(Open|High|Low|Close|Volume)")
+"""R's quantmod puts the symbol before each name."""
 
 
 @lru_cache(maxsize=1024)
@@ -178,19 +235,6 @@ def key(name: str) -> str:
         return ""
     name = re.sub(r"^\d+[a-z]?\. ", "", UNIT.sub("", name) or name)
     return re.sub(r"[^\w%]|_", "", name.casefold())
-
-
-def view_name(name: str, view: str | None = None) -> str | None:
-    """What the views call a column, going by its name alone: `<TICKER>` is `instrument`.
-
-    `time` stays `time`, since it may be a time of day. `Vol` and `Last` mean one thing in bars and another in
-    trades, and give None without a `view`. So does a name such as `type`, which only its cells can explain.
-    """
-    spelled = key(name)
-    columns = TABLES[view].names if view in TABLES else list(NAMES)
-    own = {column.replace("_", ""): column for column in (*columns, "unix_ns", "time")}
-    meanings = [column for column in columns if spelled in NAMES.get(column, ()) and spelled not in VAGUE]
-    return own.get(spelled) or (meanings[0] if len(meanings) == 1 else None)
 
 
 def is_known(name: str) -> bool:

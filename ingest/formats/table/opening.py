@@ -46,6 +46,8 @@ def opened(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Sheet
             sheet = open_text(
                 source.name, lines, settings["columns"], reading, lambda: unpacker.inflater.is_cut
             )
+        if "folder" in settings:
+            sheet.instrument = sheet.instrument or settings["folder"][1]
         if source.file.size > BLOCK_BYTES:
             sheet.blocks = ahead(sheet.blocks)
         with closing(sheet.blocks):

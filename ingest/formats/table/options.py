@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from urllib.parse import unquote
 
 from ingest.common import timeframes
 from ingest.common.errors import UsageError, did_you_mean
@@ -18,7 +19,18 @@ def describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Sourc
     check_options(options)
     settings = {name: getattr(options, name) for name in _OPTIONS}
     for file in files:
-        yield Source("table", file, settings | {"name": _ENDING.sub("", file.name) or file.name})
+        yield Source(
+            "table", file, settings | {"name": _ENDING.sub("", file.name) or file.name} | _folder(file)
+        )
+
+
+def _folder(file: InputFile) -> dict[str, list[str]]:
+    """The nearest folder such as `symbol=AAPL`, which is how Hive and its like leave a column out."""
+    for part in reversed(file.path.split("/")[:-1]):
+        name, _, symbol = part.partition("=")
+        if name.lower() in names.FOLDERS and symbol not in ("", "__HIVE_DEFAULT_PARTITION__"):
+            return {"folder": [name, unquote(symbol)]}
+    return {}
 
 
 def options_of(source: Source) -> ReadOptions:

@@ -9,22 +9,25 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import labels, to_arrow, to_numpy
+from ingest.common.arrays import Vector, labels, to_arrow, to_numpy
 from ingest.common.errors import TicklakeWarning
 from ingest.common.scope import DAY_NS
 from ingest.formats.base import Reading, ReadOptions
+from ingest.formats.clock import local_days
 from ingest.formats.inputs import InputFile
 from ingest.formats.table import times, words
 from ingest.formats.table.cells import among, is_missing, is_text, mask, matches, refuse, text, without
+from ingest.formats.table.columns import Columns
 from ingest.formats.table.doubts import DecimalMark
 from ingest.formats.table.epochs import COUNT
 from ingest.formats.table.holding import Held
-from ingest.formats.table.moments import Moments, spread
+from ingest.formats.table.moments import Moments, spread, written_days
+from ingest.formats.table.names import SKIPPED
 from ingest.formats.table.numbers import numbers, scaled, whole_numbers
 from ingest.formats.table.opening import opened
 from ingest.formats.table.options import describe
 from ingest.formats.table.order import true_order
-from ingest.formats.table.plan import Columns
+from ingest.formats.table.reader import carried
 from ingest.formats.table.rows import unless_cut
 from ingest.formats.table.sheet import CellError, Sheet
 from ingest.formats.table.tables import PRICES, SIZES
@@ -38,7 +41,14 @@ class _DoesNotFit(Exception):
     """Some cell needs a wider type."""
 
 
-def typed(file: InputFile, options: ReadOptions) -> pa.RecordBatchReader:
+@dataclass(frozen=True)
+class Typed:
+    rows: pa.RecordBatchReader
+    days: list[pa.RecordBatch]
+    """The `unix_ns` and written `date` of bars whose typed times no longer show it, as at 00:00+05:30."""
+
+
+def typed(file: InputFile, options: ReadOptions) -> Typed:
     """Reads the whole file before it returns, so that every refusal is raised here and not in a query."""
     (source,), reading = describe([file], options), Reading({})
     with ExitStack() as stack, Held() as blocks:
@@ -47,17 +57,19 @@ def typed(file: InputFile, options: ReadOptions) -> pa.RecordBatchReader:
                 blocks.add(block)
         names = _distinct_names(sheet)
         if (first := next(blocks.batches(), None)) is None:
-            return pa.table(dict.fromkeys(names, pa.array([], pa.string()))).to_reader()
+            return Typed(pa.table(dict.fromkeys(names, pa.array([], pa.string()))).to_reader(), [])
         typist = _Typist(sheet, first, options, reading)
         for block in blocks.batches():
             typist.observe(block)
         while (rows := typist.attempt(blocks)) is None:
             pass
         stack.enter_context(rows)
+        names += [source.settings.get("folder", ["instrument"])[0]] if typist.symbol else []
         schema = pa.schema(zip(names, typist.types, strict=True))
         for warning in dict.fromkeys(reading.warnings):
             warnings.warn(f"{file}: {warning}", TicklakeWarning, stacklevel=2)
-        return pa.RecordBatchReader.from_batches(schema, _streamed(rows, schema, stack.pop_all()))
+        batches = _streamed(rows, schema, stack.pop_all())
+        return Typed(pa.RecordBatchReader.from_batches(schema, batches), typist.days)
 
 
 def _streamed(rows: Held, schema: pa.Schema, closing: ExitStack) -> Iterator[pa.RecordBatch]:
@@ -70,7 +82,9 @@ def _distinct_names(sheet: Sheet) -> list[str]:
     """As DuckDB has them: `column0` for no name, and `close_1` for a second `close`."""
     names: list[str] = []
     for number, own in enumerate(sheet.names):
-        own = f"column{number}" if not own or (sheet.is_stated and own in ("-", "_")) else own
+        if sheet.is_stated and own in SKIPPED:
+            own = f"column{number}" if number else "skipped"  # column0 would pass for an index
+        own = own or f"column{number}"
         choices = (f"{own}_{n}" if n else own for n in range(len(sheet.names) + 1))
         names.append(next(name for name in choices if name.lower() not in map(str.lower, names)))
     return names
@@ -91,6 +105,9 @@ class _Typist:
         self.types: list[pa.DataType] = []
         self._known = known = Columns(sheet, first)
         self._when, self._symbols = known.when(), known.find("instrument")
+        self.symbol = known.instrument if self._symbols is None else None
+        """One that the header or a folder names becomes a last column."""
+        self.days: list[pa.RecordBatch] = []
         self._ids = known.find("trade_id")
         self._is_price = {n: name in PRICES for name in (*SIZES, *PRICES) for n in known.named(name)}
         usual = sheet.decimal or known.vendor.decimal
@@ -112,7 +129,7 @@ class _Typist:
         if not is_text(sample):
             return _Column([cells(lambda own: own)])
         is_named = any(number in known.named(name) for name in ("ts", "date", "ts_recv"))
-        if times.is_clock(sample, bool(when and number == when.clock)):
+        if (when and number == when.clock) or times.is_clock(sample, False):
             self._observers.append((number, cells((clocks := times.Clocks()).observe)))
             readers = [cells(partial(_clock, clocks, unit)) for unit in ("us", "ns")]
             return _Column([*readers, cells(_texts)], is_named)
@@ -132,7 +149,8 @@ class _Typist:
         options = self._options
         if is_half and options.date_format:  # the time of day has a column of its own
             options = replace(options, date_format=times.without_clock(options.date_format))
-        moments = Moments(self._sheet, options, self._reading, number)
+        witness = self._when.witness if self._when and number == self._when.main else None
+        moments = Moments(self._sheet, options, self._reading, number, witness=witness)
         self._observers += [(number, observe) for observe, _ in moments.questions()]
         return [partial(_time, moments, number, is_half, kind) for kind in (pa.date32(), _MICROSECONDS, None)]
 
@@ -166,11 +184,30 @@ class _Typist:
         rows = Held()
         with ExitStack() as stack, suppress(_DoesNotFit):
             stack.enter_context(rows)
-            for batch in true_order(self._batches(blocks), self._reading, _KEYS):
+            for batch in self._filled(true_order(self._batches(blocks), self._reading, _KEYS)):
                 rows.add(batch)
             stack.pop_all()
             return rows
         return None
+
+    def _filled(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        if not self._known.vendor.blank_is_unchanged or self._symbols is not None:
+            return batches
+        prices = [str(self._known.find(name)) for name in ("bid_price", "ask_price")]
+        columns = (dict(zip(batch.schema.names, batch.columns, strict=True)) for batch in batches)
+        return map(pa.RecordBatch.from_pydict, carried(columns, prices))
+
+    def _times(self, block: pa.RecordBatch, moments: Moments) -> Vector:
+        stamps, instants = moments.read(block)
+        if self._has_bars:
+            days = np.broadcast_to(
+                local_days(instants, self._options.timezone or "UTC", times.SECOND), len(block)
+            )
+            written = written_days(stamps, days, bool(self._options.timezone))
+            if (moved := written != days).any():
+                own = [to_arrow(instants[moved], pa.int64()), to_arrow(written[moved], pa.date32())]
+                self.days.append(pa.record_batch(own, ["unix_ns", "date"]))
+        return instants
 
     def _batches(self, blocks: Held) -> Iterator[pa.RecordBatch]:
         for count, block in enumerate(blocks.batches()):
@@ -184,13 +221,14 @@ class _Typist:
 
     def _convert(self, block: pa.RecordBatch, is_first: bool) -> pa.RecordBatch:
         arrays = [self._read(column, block, is_first) for column in self._columns]
-        self.types = [array.type for array in arrays]
         zeros = np.zeros(len(block), np.int64)
+        arrays += [labels([self.symbol], zeros).cast(pa.string())] if self.symbol else []
+        self.types = [array.type for array in arrays]
         series = labels([""], zeros) if self._symbols is None else arrays[self._symbols].dictionary_encode()
         ids = arrays[self._ids] if self._ids is not None and arrays[self._ids].type == pa.int64() else None
         time = zeros
         with suppress(CellError):  # rows with no times keep the file's order
-            time = self._moments.read(block)[1] if self._moments else zeros
+            time = self._times(block, self._moments) if self._moments else zeros
         keys = [
             series,
             to_arrow(time, pa.int64()),

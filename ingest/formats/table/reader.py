@@ -18,8 +18,9 @@ from ingest.formats.table.opening import opened
 from ingest.formats.table.options import options_of
 from ingest.formats.table.order import true_order
 from ingest.formats.table.plan import Plan, make_plan
-from ingest.formats.table.rows import WRITTEN, Converter
+from ingest.formats.table.rows import TICK_COUNT, WRITTEN, Converter
 from ingest.formats.table.sheet import Sheet
+from ingest.formats.table.sides import stack_sides
 from ingest.formats.table.spacing import Spacing
 from ingest.formats.table.tables import TABLES
 
@@ -34,26 +35,61 @@ def read(source: Source, stream: BinaryIO) -> Reading:
 
 def _chunks(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Chunk]:
     options, count = options_of(source), 0
-    with opened(source, stream, reading) as sheet:
+    with opened(source, stream, reading) as whole:
+        sheet = stack_sides(whole)
         if first := next(sheet.blocks, None):
             plan = make_plan(sheet, first, options.view)
             table = TABLES[plan.view]
-            _describe(sheet, plan, reading)
+            reading.header["view"] = plan.view
+            volumes = _Volumes(plan)
             converter = Converter(sheet, plan, options, reading, source.settings["name"])
             rows = converter.batches(chain([first], sheet.blocks))
-            for values in _finished(sheet, plan, options, reading, rows):
+            for values in _finished(sheet, plan, options, reading, map(volumes.observe, rows)):
+                volumes.choose(values)
                 values["seq"] = counting(count, len(values["ts"]))
                 count += len(values["ts"])
                 values.setdefault("side", pa.nulls(len(values["ts"]), LABEL))
                 yield {table.name: table.batch(**dict.fromkeys(table.names) | values)}
+            reading.notes[:0] = _notes(sheet, plan, volumes.takes_ticks)
     if not count:
         reading.warnings.append("the table has no rows")
 
 
-def _describe(sheet: Sheet, plan: Plan, reading: Reading) -> None:
-    reading.header["view"] = plan.view
-    if unused := [printable(sheet.names[n]) for n in plan.unused if sheet.names[n] not in _OURS]:
-        reading.notes.append(f"left out the columns that `{plan.view}` does not have: {some_of(unused, 12)}")
+class _Volumes:
+    """Chooses between a volume and a count of ticks. No bar comes out before all have gone in."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._filled: set[str] = set()
+
+    @property
+    def takes_ticks(self) -> bool:
+        return self._filled == {TICK_COUNT}
+
+    def observe(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        if self._plan.tick_count is not None:
+            self._filled |= {name for name in ("volume", TICK_COUNT) if pc.max(pc.abs(batch[name])).as_py()}
+        return batch
+
+    def choose(self, values: dict[str, Any]) -> None:
+        counts = values.pop(TICK_COUNT, None)
+        if self.takes_ticks:
+            values["volume"] = counts
+
+
+def _notes(sheet: Sheet, plan: Plan, takes_ticks: bool) -> list[str]:
+    notes, ticks = [], plan.tick_count if takes_ticks else None
+    if unused := [
+        printable(sheet.names[n]) for n in plan.unused if sheet.names[n] not in _OURS and n != ticks
+    ]:
+        notes.append(f"left out the columns that `{plan.view}` does not have: {some_of(unused, 12)}")
+    if ticks is not None:
+        notes.append(ticks_note(sheet.names[ticks], sheet.names[plan.columns["volume"]]))
+    return notes
+
+
+def ticks_note(ticks: str, volume: str) -> str:
+    return f"the volume is {printable(ticks)}, a count of ticks, since {printable(volume)} is 0 throughout"
 
 
 def _finished(
@@ -66,7 +102,7 @@ def _finished(
         carries = (
             plan.vendor.blank_is_unchanged and plan.view == "quotes" and "instrument" not in plan.columns
         )
-        yield from _carried(columns) if carries else columns
+        yield from carried(columns) if carries else columns
         return
     spacing = Spacing(sheet, options.timeframe and timeframes.normalise(options.timeframe))
     timeframe = None
@@ -92,8 +128,11 @@ def _bars(values: dict[str, Any], timeframe: str | None) -> dict[str, Any]:
     return {"basis": "trade"} | values | {"timeframe": labels(names, codes), "date": date}
 
 
-def _carried(batches: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    last = dict.fromkeys(("bid_price", "ask_price"), pa.scalar(None, pa.float64()))
+def carried(
+    batches: Iterable[dict[str, Any]], names: Iterable[str] = ("bid_price", "ask_price")
+) -> Iterator[dict[str, Any]]:
+    """With each missing price the same as the one before it."""
+    last = dict.fromkeys(names, pa.scalar(None, pa.float64()))
     for values in batches:
         for name in last:
             values[name] = pc.fill_null_forward(values[name]).fill_null(last[name])

@@ -1,11 +1,11 @@
 """Blocks of cells as rows of a view, in the file's order."""
 
-import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ingest.common.arrays import Vector, is_valid, labels, to_arrow, to_numpy
 from ingest.common.errors import counted
@@ -13,11 +13,11 @@ from ingest.common.scope import DAY_NS
 from ingest.common.tables import UTC_NS
 from ingest.formats.base import Reading, ReadOptions
 from ingest.formats.clock import local_days, to_wall
-from ingest.formats.table import names, words
-from ingest.formats.table.cells import NO_NUMBER, is_missing, mask, refuse
+from ingest.formats.table import guards, names, words
+from ingest.formats.table.cells import NO_NUMBER, is_missing, mask, matches, refuse, text, without
 from ingest.formats.table.delimited import cut_last_line
 from ingest.formats.table.doubts import DecimalMark, Question, settled
-from ingest.formats.table.moments import Moments
+from ingest.formats.table.moments import Moments, written_days
 from ingest.formats.table.numbers import numbers, scaled, whole_numbers
 from ingest.formats.table.plan import Plan
 from ingest.formats.table.sheet import LINE, CellError, Sheet
@@ -26,7 +26,8 @@ from ingest.formats.table.times import SECOND, Stamps, tidy
 
 WALL, WRITTEN = "wall", "written"
 """Bars carry their local time and the day that is written, until their timeframe is known."""
-_NOT_TRADES = re.compile(r"[acmr]|add|cancel|modify|clear|delete", re.IGNORECASE)
+TICK_COUNT = "tick_count"
+"""Bars carry it too, until it is known whether they have a volume."""
 
 
 def unless_cut(sheet: Sheet, reading: Reading, error: CellError) -> None:
@@ -40,18 +41,19 @@ class Converter:
     def __init__(self, sheet: Sheet, plan: Plan, options: ReadOptions, reading: Reading, name: str) -> None:
         """`name` is the instrument, failing a column and the option."""
         self._sheet, self._plan, self._options, self._reading = sheet, plan, options, reading
-        self._instrument = sheet.instrument or options.instrument or name
+        self._instrument = plan.instrument or options.instrument or name
         self._zone = options.timezone or "UTC"
         self._numbers = {name: column for name, column in plan.columns.items() if name in (*PRICES, *SIZES)}
+        self._numbers |= {} if plan.tick_count is None else {TICK_COUNT: plan.tick_count}
         is_price = {column: name in PRICES for name, column in self._numbers.items()}
         self._decimal = DecimalMark(sheet, is_price, options.decimal, sheet.decimal or plan.vendor.decimal)
         moments = partial(Moments, sheet, options, reading)
-        self._when = moments(plan.when.main, plan.when.clock)
+        self._when = moments(plan.when.main, plan.when.clock, plan.when.witness)
         day = plan.when.day if plan.view == "bars" else None
         others = {"ts_recv": plan.columns.get("ts_recv"), "twin": plan.when.twin, "day": day}
         self._times = {name: moments(column) for name, column in others.items() if column is not None}
-        self._vacant = 0
-        self._symbols = {sheet.instrument} if sheet.instrument else set()
+        self._vacant = self._others = self._deleted = 0
+        self._symbols = {plan.instrument} if plan.instrument else set()
 
     def batches(self, blocks: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         questions: list[Question] = [(self._decimal.observe, lambda: self._decimal.is_settled)]
@@ -70,6 +72,10 @@ class Converter:
                 unless_cut(self._sheet, self._reading, error)
         if self._vacant:
             self._reading.notes.append(f"left out {counted(self._vacant, 'row')} with no price")
+        if self._deleted:
+            self._reading.notes.append(f"gave a size of 0 to {counted(self._deleted, 'deleted level')}")
+        if self._others:
+            self._reading.notes.append(guards.left_out(self._others))
         if self._options.instrument and self._symbols - {self._options.instrument}:
             self._reading.warnings.append("--instrument was not used, since the table names its own symbols")
 
@@ -77,21 +83,43 @@ class Converter:
         values = {name: self._number(block, name) for name in self._numbers}
         if (vacant := self._is_vacant(block, values)) is not None and vacant.any():
             self._vacant += int(vacant.sum())
-            if vacant.all():
-                return None
-            kept = mask(~vacant)
-            block, values = block.filter(kept), {name: own.filter(kept) for name, own in values.items()}
+            block, values = _without(block, values, vacant)
+        marked = self._marked(block)
+        if (deleted := marked.get(guards.DELETED)) is not None:
+            self._deleted += int(deleted.sum())
+            values["size"] = pc.if_else(mask(deleted), 0.0, values["size"])
+        if (others := marked.get(guards.OTHER)) is not None:
+            self._others += int(others.sum())
+            block, values = _without(block, values, others)
+        if not len(block):
+            return None
         for name in {"trades": ["price"], "depth": ["price", "size"]}.get(self._plan.view, []):
             if values[name].null_count:
                 self._refuse(block, self._numbers[name], ~is_valid(values[name]), NO_NUMBER)
         for name, column in self._plan.columns.items():
-            if name not in values and name not in self._times:
+            if name not in values and name not in (*self._times, "suffix"):
                 own = "side" if name == "buyer_is_maker" else name
-                values[own] = self._sheet.read(block, column, self._reader(name))
-        if self._plan.events is not None:
-            self._sheet.read(block, self._plan.events, partial(words.labelled, read=_trade_action))
+                values[own] = self._sheet.read(self._whole(block, name), column, self._reader(name))
         values.setdefault("instrument", labels([self._instrument], np.zeros(len(block), np.int32)))
         return pa.RecordBatch.from_pydict(values | self._when_of(block) | {LINE: block[LINE]})
+
+    def _marked(self, block: pa.RecordBatch) -> dict[str, Vector]:
+        """The rows that have each of the guards' marks. A guard may refuse instead."""
+        marked: dict[str, Vector] = {}
+        for column, guard in self._plan.guards.items() if len(block) else ():
+            marks = self._sheet.read(block, column, partial(words.labelled, read=guard))
+            if mark := marks.dictionary[0].as_py():  # a guard has only one
+                marked[mark] = is_valid(marks) | marked.get(mark, False)
+        return marked
+
+    def _whole(self, block: pa.RecordBatch, name: str) -> pa.RecordBatch:
+        """With a symbol's suffix joined to it, as in BRK.B."""
+        if name != "instrument" or "suffix" not in self._plan.columns:
+            return block
+        column, suffix = self._plan.columns[name], text(block.column(self._plan.columns["suffix"]))
+        suffix = without(suffix, matches(suffix, ""))
+        joined = pc.binary_join_element_wise(text(block.column(column)), suffix, ".", null_handling="skip")
+        return block.set_column(column, str(column), joined)
 
     def _refuse(self, block: pa.RecordBatch, column: int, bad: Vector, cause: str) -> None:
         self._sheet.read(block, column, lambda _: refuse(bad, cause))
@@ -100,7 +128,7 @@ class Converter:
         exponent, mark = self._plan.vendor.whole_price_exponent * (name in PRICES), self._decimal.mark
 
         def read(cells: pa.Array) -> pa.Array:
-            return numbers(scaled(cells, exponent) if exponent else cells, mark, name in SIZES)
+            return numbers(scaled(cells, exponent) if exponent else cells, mark, name not in PRICES)
 
         return self._sheet.read(block, self._numbers[name], read)
 
@@ -112,21 +140,16 @@ class Converter:
         has_some = [is_valid(own) if name in PRICES else to_numpy(own) != 0 for name, own in values.items()]
         vacant = ~np.any(has_some, axis=0)
         if self._plan.view in ("quotes", "orders") and not self._plan.vendor.blank_is_unchanged:
-            vacant &= is_missing(tidy(block.column(self._plan.when.main)))  # an empty book is news too
+            is_timeless = is_missing(tidy(block.column(self._plan.when.main)))
+            vacant &= is_timeless | self._marked(block).get(guards.TRADE, False)  # an empty book is news too
         return vacant
 
     def _reader(self, name: str) -> Callable[[pa.Array], pa.Array]:
         if name in ("trade_id", "order_id"):
             kind = TABLES[self._plan.view].schema.field(name).type
             return partial(whole_numbers, kind=kind, mark=self._decimal.mark)
-        readers = {
-            "instrument": self._symbol,
-            "timeframe": _timeframe,
-            "basis": words.one_of(names.BASES | {"trade": ("trade", "")}),
-            "side": self._aggressor if self._plan.view == "trades" else words.one_of(names.BOOK_SIDES),
-            "buyer_is_maker": words.one_of(names.BUYER_IS_MAKER, names.NOTHING),
-            "action": words.one_of(names.ACTIONS),
-        }
+        own = {"instrument": self._symbol, "timeframe": _timeframe}
+        readers = words.readers(self._plan.view, self._plan.side_may_be_a) | own
         return partial(words.labelled, read=readers[name])
 
     def _symbol(self, cell: str) -> str:
@@ -138,11 +161,6 @@ class Converter:
         if len(self._symbols) < 2:
             self._symbols.add(symbol)
         return symbol
-
-    def _aggressor(self, cell: str) -> str | None:
-        if cell.casefold() == "a" and not self._plan.side_may_be_a:
-            raise ValueError("may be a seller or the ask side of depth. Choose with --view.")
-        return words.one_of(names.AGGRESSORS, names.NO_AGGRESSOR)(cell)
 
     def _when_of(self, block: pa.RecordBatch) -> dict[str, pa.Array]:
         stamps, ts = self._when.read(block)
@@ -165,11 +183,14 @@ class Converter:
         if "day" in self._times:
             written = self._times["day"].read(block)[0].wall // DAY_NS
             return np.where(np.abs(written - days) <= 1, written, days)
-        if not stamps.is_written:
-            return days
-        # Midnight in Tokyo, written as 15:00Z, is still for --timezone to place.
-        is_elsewhere = stamps.zoned & (stamps.wall % DAY_NS != 0) & bool(self._options.timezone)
-        return np.where(is_elsewhere, days, stamps.wall // DAY_NS)
+        return written_days(stamps, days, bool(self._options.timezone))
+
+
+def _without(
+    block: pa.RecordBatch, values: dict[str, pa.Array], rows: Vector
+) -> tuple[pa.RecordBatch, dict[str, pa.Array]]:
+    kept = mask(~rows)
+    return block.filter(kept), {name: own.filter(kept) for name, own in values.items()}
 
 
 def _timeframe(cell: str) -> str | None:
@@ -177,8 +198,3 @@ def _timeframe(cell: str) -> str | None:
     if timeframe is None and cell.casefold() not in names.NO_PERIOD:
         raise ValueError("is not a timeframe, such as 5m or 1d")
     return timeframe
-
-
-def _trade_action(cell: str) -> None:
-    if _NOT_TRADES.fullmatch(cell):
-        raise ValueError("is not a trade")

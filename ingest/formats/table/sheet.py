@@ -12,6 +12,10 @@ from ingest.formats.table.cells import NO_NUMBER, TWO_READINGS, BadCell
 
 T = TypeVar("T")
 LINE = "line"
+COLUMNS_HINT = (
+    "Give the view's name for each column, in order, with --columns, as in "
+    "date,open,high,low,close,volume or ts,price,size; - skips one."
+)
 Blocks = Generator[pa.RecordBatch, None, None]
 """Each has the file's columns in order, and then LINE: where in the file each row is, from 1."""
 
@@ -35,7 +39,9 @@ class Sheet:
     commas_separate: bool = True
     """If so, a dot is taken for a decimal point until a number shows otherwise."""
     instrument: str | None = None
-    """A symbol that the heading names."""
+    """A symbol that the heading or a folder names."""
+    hint: str = COLUMNS_HINT
+    """How to say what the columns are."""
     open_line: int | None = None
     """The last line, once it is known to have no line end."""
 

@@ -151,6 +151,10 @@ class Spacing:
         limit = max(length, 4 * DAY_NS) if length == DAY_NS else length * 1.1
         return bool(len(shortest)) and bool((shortest > limit).mean() >= (0.2 if len(shortest) < 20 else 0.8))
 
+    def contradiction(self, timeframe: str) -> str | None:
+        """Why the bars with no timeframe of their own are not of this one."""
+        return self._steps[None].contradiction(timeframe)
+
     def conclude(self, reading: Reading) -> str | None:
         """The timeframe of the bars that have none of their own."""
         found = None

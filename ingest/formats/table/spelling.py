@@ -66,7 +66,7 @@ def _with_clocks(date: str, gap: str) -> tuple[str, ...]:
     return (date, *(date + gap + clock for clock in CLOCKS))
 
 
-_GAP = r"(?:T|,?\s+|[-_])"
+_GAP = r"(?:T|D|,?\s+|[-_])"
 USUAL = (
     *(pattern for date in _DATES for pattern in _with_clocks(rf"(?:{_WEEKDAY},? )?{date}", _GAP)),
     _DATES[1] + CLOCKS[1],

@@ -14,11 +14,11 @@ from ingest.common.scope import DAY_NS, MAX_NS
 from ingest.formats.clock import to_utc, to_wall, zone
 from ingest.formats.table import epochs, spelling
 from ingest.formats.table.cells import BadCell, among, is_missing, is_text, mask, matches, raw, refuse, text
+from ingest.formats.table.lookalikes import Lookalikes
 
 SECOND = 10**9
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(Z?)")
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d([0-2]\d[0-5]\d([0-5]\d(\d{3})?)?)?")
-_TO_THE_HOUR = r"(19|20)\d\d(0[1-9]|1[012])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])"
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,11 @@ def is_clock(cells: pa.Array, beside_a_date: bool) -> bool:
     return bool(spelling.match(spelling.shape_of(first), spelling.CLOCKS[:1]))
 
 
+def is_compact(cells: pa.Array) -> bool:
+    """Whether text is dates in digits, such as 202401150930."""
+    return bool(_COMPACT.fullmatch(cells[0].as_py()) and matches(cells, _COMPACT.pattern).mean() > 0.9)
+
+
 def kind_of(cells: pa.Array) -> str | None:
     """Whether a column starts with a `day` or a `moment`, as far as its first cell shows."""
     if pa.types.is_temporal(cells.type):
@@ -105,6 +110,8 @@ class Dates:
         self._is_begun = False
         self._day_first: bool | None = None
         self._has_slashes = False
+        self._lookalikes = Lookalikes()
+        self._may_be_digits = False
 
     @property
     def spells_clock(self) -> bool:
@@ -116,7 +123,7 @@ class Dates:
 
     def observe(self, cells: pa.Array) -> bool:
         """Whether any may have its day or its month first, while the file has not shown which."""
-        if self._is_begun and (self.is_settled or not self._has_slashes):
+        if self._is_begun and not self._may_be_digits and (self.is_settled or not self._has_slashes):
             return False
         cells, rows = present(cells)
         if not len(cells) or pa.types.is_temporal(cells.type):
@@ -124,6 +131,7 @@ class Dates:
         with among(rows):
             if not self._is_begun:
                 self._begin(cells)
+            self._may_be_digits = self._may_be_digits and self._lookalikes.observe(_digits(cells))
             return self._has_slashes and self._weigh(cells)
 
     def _begin(self, cells: pa.Array) -> None:
@@ -133,11 +141,8 @@ class Dates:
         spelled = _digits(cells)
         first = spelled[0].as_py()
         is_count = re.fullmatch(epochs.COUNT, first) and not re.fullmatch(r"\d{6}|\d{8}", first)
-        is_compact = _COMPACT.fullmatch(first) and matches(spelled, _COMPACT.pattern).mean() > 0.9
-        if is_count and not is_compact:
-            cause = "may be seconds since 1970 or a date and hour. Pass --date-format s, or %Y%m%d%H."
-            refuse(np.array([matches(spelled, _TO_THE_HOUR).all()]), cause)
-            self._unit = epochs.unit_of(cells)
+        if is_count and not is_compact(spelled):
+            self._unit, self._may_be_digits = epochs.unit_of(cells), True
         elif self._format and self._fits(cells, spelling.USUAL[:3]):  # the format is another column's
             self._patterns = spelling.USUAL[:3]
         elif not self._format:
@@ -201,27 +206,31 @@ class Dates:
 DAY_OR_MONTH = "may have its day or its month first. Say which with --date-format %d/%m/%Y or %m/%d/%Y."
 
 
+_WIDTHS = (4, 6, 9, 12, 15)  # HHMM, and HHMMSS with its milliseconds, microseconds or nanoseconds
+
+
 class Clocks:
     """Reads a column of times of day."""
 
     def __init__(self) -> None:
-        self._width = 4
+        self._width = self._widest = 4
         self._has_minutes = False
 
     @property
     def is_settled(self) -> bool:
-        return self._width > 4
+        return self._width > 4 and self._width >= self._widest
 
     def observe(self, cells: pa.Array) -> bool:
         """Whether they are so short that 930 may yet turn out to be 00:09:30, with its zeros lost."""
         if self.is_settled or pa.types.is_temporal(cells.type) or not len(cells := present(cells)[0]):
             return False
         if not (cells := _digits(cells))[0].as_py().isdigit():
-            self._width = 6
+            self._width = self._widest = 6
         else:
             widest = int(np.diff(raw(cells.filter(pc.ascii_is_decimal(cells)))[0]).max())
-            self._width = 4 if widest <= 4 else 9 if widest == 9 else 6
             self._has_minutes |= widest > 2
+            self._widest = max(self._widest, widest)
+            self._width = self._widest if self._widest in _WIDTHS else 6
         return not self.is_settled
 
     def read(self, cells: pa.Array) -> Stamps:
@@ -231,7 +240,7 @@ class Clocks:
             refuse((wall < 0) | (wall > DAY_NS), "is not a time of day")
             return Stamps(wall)
         cells = _digits(cells)
-        if not (self.is_settled or self._has_minutes):
+        if self._width == 4 and not self._has_minutes:
             cause = "may be an hour or a minute. Say how the date and time are written with --date-format."
             refuse(~matches(cells, "0+"), cause)
         if np.diff(raw(cells)[0]).min() < self._width:

@@ -55,6 +55,22 @@ def one_of(meanings: Mapping[str, Sequence[str]], none: Collection[str] = ()) ->
     return read
 
 
+def readers(view: str, side_may_be_a: bool) -> dict[str, Callable[[str], str | None]]:
+    """For the columns that have a few fixed words. `buyer_is_maker` gives a side."""
+
+    def aggressor(cell: str) -> str | None:
+        if cell.casefold() == "a" and not side_may_be_a:
+            raise ValueError("may be a seller or the ask side of depth. Choose with --view.")
+        return one_of(names.AGGRESSORS, names.NO_AGGRESSOR)(cell)
+
+    return {
+        "basis": one_of(names.BASES | {"trade": ("trade", "")}),
+        "side": aggressor if view == "trades" else one_of(names.BOOK_SIDES),
+        "buyer_is_maker": one_of(names.BUYER_IS_MAKER, names.NOTHING),
+        "action": one_of(names.ACTIONS),
+    }
+
+
 def timeframe_of(cell: str) -> str | None:
     """A timeframe as the views spell it, from `D`, `5` (minutes), `H1` or `15 min`. Else None."""
     word = cell.strip().casefold()

@@ -5,15 +5,18 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 
+import pyarrow as pa
+
 from ingest.common.errors import FormatError
 from ingest.common.storage import Location
-from ingest.formats import table
 from ingest.formats.base import ReadOptions
 from ingest.formats.inputs import Disk, InputFile
+from ingest.formats.table.querying import Typed, typed
 from ingest.query import syntax
 from ingest.query.definitions import identifier, literal
 from ingest.query.session import Session
 
+Days = list[pa.RecordBatch]
 _TEXT = re.compile(r".*\.(csv|tsv|txt)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _JSON = re.compile(r".*\.(json|jsonl|ndjson)(\.gz|\.zst)?", re.IGNORECASE | re.DOTALL)
 _IN_NANOSECONDS = {
@@ -23,8 +26,9 @@ _IN_NANOSECONDS = {
 }
 
 
-def with_typed_files(session: Session, query: str, options: ReadOptions) -> str:
-    """The query, with a temporary table in the place of each such file."""
+def with_typed_files(session: Session, query: str, options: ReadOptions) -> tuple[str, list[Days]]:
+    """The query, with a temporary table in the place of each such file, and each table's written days."""
+    days: list[Days] = []
     connection, numbers, spelled = session.connection, count(), []
     with session.explained():
         statements = [statement.query for statement in connection.extract_statements(query)]
@@ -35,19 +39,19 @@ def with_typed_files(session: Session, query: str, options: ReadOptions) -> str:
         bare = [node for node in syntax.walk(trees) if node.get("type") == "BASE_TABLE" and _is_bare(node)]
         for node in bare:
             path, name = node["table_name"], f"_lent_file_{next(numbers)}"
-            select = _typed(session, path, options) if _TEXT.fullmatch(path) else _json(session, path)
+            select = _typed(session, path, options, days) if _TEXT.fullmatch(path) else _json(session, path)
             session.run([f"CREATE TABLE {name} AS {select}"])
             alias = node["alias"] or Location.of(path).name.partition(".")[0]  # as DuckDB calls it
             node |= {"table_name": name, "alias": alias, "qualified_name": {"path": [name]}}
         spelled.append(syntax.spell(connection, trees[0]) if bare else text)
-    return query if spelled == statements else "\n;".join(spelled)
+    return query if spelled == statements else "\n;".join(spelled), days
 
 
 def _is_bare(node: syntax.Node) -> bool:
     return any(kind.fullmatch(node["table_name"]) for kind in (_TEXT, _JSON))
 
 
-def _typed(session: Session, path: str, options: ReadOptions) -> str:
+def _typed(session: Session, path: str, options: ReadOptions, days: list[Days]) -> str:
     place = Location.of(path)
     with place.guard():
         found = [place.path] if place.info() else sorted(place.fs.glob(place.path))
@@ -55,15 +59,17 @@ def _typed(session: Session, path: str, options: ReadOptions) -> str:
         raise FormatError(f"{path}: no such file")
     disk = Disk(place)
     files = (disk.file(own, disk.at(own).info() or {}) for own in found)
-    return " UNION ALL BY NAME ".join(session.lend(_read(file, options)) for file in files)
+    tables = [_read(file, options) for file in files]
+    days += [own.days for own in tables]
+    return " UNION ALL BY NAME ".join(session.lend(own.rows) for own in tables)
 
 
-def _read(file: InputFile, options: ReadOptions) -> object:
+def _read(file: InputFile, options: ReadOptions) -> Typed:
     """An export's code page is first of all that of its result, so a file that is UTF-8 is read as such."""
     if options.codepage:
         with suppress(FormatError):
-            return table.typed(file, replace(options, codepage=None))
-    return table.typed(file, options)
+            return typed(file, replace(options, codepage=None))
+    return typed(file, options)
 
 
 def _json(session: Session, path: str) -> str:

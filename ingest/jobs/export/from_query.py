@@ -3,138 +3,100 @@
 from dataclasses import replace
 from typing import Any
 
-import pyarrow as pa
-
 from ingest.common import timeframes
-from ingest.common.errors import ExportError, QueryError, UsageError, did_you_mean
-from ingest.common.scope import Scope, show_time
+from ingest.common.errors import ExportError, QueryError, did_you_mean
 from ingest.formats import table
-from ingest.formats.base import Format
-from ingest.jobs.export.bare_files import with_typed_files
+from ingest.formats.base import Format, ReadOptions
+from ingest.formats.table.names import NO_PERIOD
+from ingest.jobs.export import query_columns, query_times
+from ingest.jobs.export.bare_files import Days, with_typed_files
+from ingest.jobs.export.query_columns import Given
 from ingest.jobs.export.request import Request
-from ingest.query.definitions import definitions, identifier, literal, nullable
+from ingest.jobs.export.resampling import bars_of_trades
+from ingest.query.definitions import definitions, identifier, literal
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
-from ingest.query.views import macro
 
-REQUIRED = {
-    "bars": ("timeframe", "open", "high", "low", "close", "volume"),
-    "trades": ("price", "size"),
-    "quotes": ("bid_price", "ask_price"),
-    "depth": ("side", "price", "size"),
-    "orders": ("action", "side", "price", "size", "order_id"),
-    "stats": ("name", "value"),
-}
 _WORDS = {
     ("trades", "side"): ("buy", "sell"),
     ("depth", "side"): ("bid", "ask"),
     ("orders", "side"): ("bid", "ask"),
     ("orders", "action"): ("add", "cancel", "fill"),
 }
-_PRICES = ("open", "high", "low", "close", "price", "bid_price", "ask_price")
 _NEVER_NULL = ("unix_ns", "instrument", "timeframe", "action", "name")
-Types = dict[str, tuple[str, str]]
-"""By the view's name for it, how the query spells each column, and its type."""
 
 
 def select_from_query(session: Session, request: Request, target: Format) -> tuple[dict[str, str], set[str]]:
     """Run the query once, into a temporary table. Returns a SELECT by its view, and the columns not used."""
     options = request.read_options
     options = replace(options, timezone=options.timezone or request.options.timezone)
-    query = with_typed_files(session, request.query, options) if request.query else None
-    relation = session.sql(session.lend(_as_arrow(request.data)) if query is None else query, request.scope)
-    if relation is None:
-        raise QueryError("--query must be a SELECT")
-    with session.explained():
-        relation.create("_given")
-    types = {
-        name.strip().lower(): (name, str(kind))
-        for name, kind in zip(relation.columns, relation.types, strict=True)
-    }
-    types = _by_usual_names(types, None)
-    makes_bars = request.timeframe and "price" in types and "close" not in types and request.view != "bars"
-    view = (
-        "trades"
-        if makes_bars
-        else request.view or _likeliest_view(session, types, list(target.exports.keeps))
-    )
-    types = _by_usual_names(types, view)
-    given = {name: f"g.{identifier(spelled)}" for name, (spelled, _) in types.items()}
-    for name in (name for name, (_, kind) in types.items() if kind == "FLOAT" and name in _PRICES):
-        given[name] += "::VARCHAR"  # 0.57, not 0.5699999928
-    if request.timeframe:
-        given.setdefault("timeframe", literal(request.timeframe))
-    if len(request.scope.instruments or ()) == 1:
-        given.setdefault("instrument", literal(min(request.scope.instruments or ())))
-    _require_columns(view, given, list(types))
-    values = (
-        given
-        | _times(session, given, types, request.options.timezone or "UTC")
-        | {"basis": f"coalesce({given.get('basis', 'NULL')}, {literal(request.basis or 'trade')})"}
-    )
-    values |= {"seq": "g.rowid", "format": "NULL", "source_id": "NULL"}
-    if "seq" in given and "source_id" in given:  # a query of the views, perhaps with no ORDER BY
-        values["seq"] = f"row_number() OVER (ORDER BY {given['source_id']}, {given['seq']}, g.rowid)"
-    columns = definitions().market[view]
-    _require_exact(
-        session, {name: given[name] for name in ("order_id", "trade_id") if name in given.keys() & columns}
-    )
-    listed = ", ".join(
-        f"({values.get(name, 'NULL')})::{kind} AS {identifier(name)}" for name, kind in columns.items()
-    )
-    session.run([f"CREATE TABLE _selected AS SELECT {listed} FROM _given AS g", "DROP TABLE _given"])
-    _normalise_timeframes(session, view)
+    files = _run(session, request, options)
+    given = Given.of(session)
+    view = query_columns.choose_view(given, request, list(target.exports.keeps))
+    used = _select(given, request, options, view, bool(files))
+    is_labelled = view == "bars" and "timeframe" not in used
+    if view == "bars":
+        is_labelled |= _normalise_timeframes(session, request.timeframe)
+        if query_times.written_day(given) is None:
+            query_times.keep_written_days(session, [batch for days in files for batch in days])
     _require_values(session, view)
+    if is_labelled:
+        query_times.require_spacing(session, request.timeframe or "", options.timezone or "UTC")
     limits = [*scope_filters(request.scope), *_bar_filters(request, view)]
     if request.scope.instruments:
         limits.append(f"instrument IN ({', '.join(map(literal, request.scope.instruments))})")
     select = f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"
-    if view == "bars" and "timeframe" not in types:
-        _require_spacing(session, request.timeframe or "")
-    if makes_bars:
-        session.define({"_merged": Scope()})
-        session.run([f"CREATE OR REPLACE VIEW trades AS {select}", macro("_trades_as_candles")])
-        day = "ts::DATE" if request.options.timezone or request.opens else "date"  # a query's may be any
-        session.run([f"CREATE VIEW _pieces AS SELECT * REPLACE ({day} AS date) FROM _trades_as_candles()"])
-        grid = ", ".join(map(nullable, (request.timeframe, request.options.timezone, request.opens)))
-        view, select = "bars", f"SELECT * FROM _merged('_pieces', {grid})"
-    return {view: select}, types.keys() - columns - {"time"}
+    unused = {name for name, number in given.result.exact.items() if number not in used.values()}
+    unused -= definitions().market[view].keys()
+    if view == "trades" and request.timeframe:
+        view, (select, notes) = "bars", bars_of_trades(session, request, select)
+        given.notes += notes
+    session._remarks += given.notes  # they become the export's notes
+    return {view: select}, unused
 
 
-def _by_usual_names(types: Types, view: str | None) -> Types:
-    """So that a Symbol or Ticker column is the instrument.
-
-    A column that has the view's own name comes first.
-    """
-    taken = {*types, *(["ts"] if types.keys() & {"unix_ns", "date"} else ())}
-    renamed = {}
-    for name, column in types.items():
-        usual = table.view_name(name, view)
-        renamed[usual if usual and usual not in taken else name] = column
-        taken.add(usual or name)
-    return renamed
-
-
-def _require_spacing(session: Session, timeframe: str) -> None:
-    """Clock changes, holidays and short months bring long bars closer, but never by half."""
-    seconds = timeframes.seconds(timeframe) or 0
-    least = seconds * 10**9 if seconds < timeframes.DAY else seconds * 10**9 // 2 + 1
-    step = "unix_ns - lag(unix_ns) OVER (PARTITION BY instrument, basis ORDER BY unix_ns)"
-    if found := _first(
-        session, f"SELECT instrument, unix_ns FROM _selected QUALIFY {step} BETWEEN 1 AND {least - 1}"
-    ):
-        raise ExportError(
-            f"the query's bars are closer together than {timeframe}, as {found[0]}'s at "
-            f"{show_time(found[1])} "
-            "is to the one before. Give their own --timeframe, or make wider bars with `ticklake convert`."
-        )
+def _run(session: Session, request: Request, options: ReadOptions) -> list[Days]:
+    """Fill `_given`. Returns the written days of each table that the query names bare."""
+    files: list[Days] = []
+    if request.query is None:
+        query = session.lend(table.as_arrow(request.data))
+    else:
+        query, files = with_typed_files(session, request.query, options)
+    if (relation := session.sql(query, request.scope)) is None:
+        raise QueryError("--query must be a SELECT")
+    with session.explained():
+        relation.create("_given")
+    return files
 
 
-def _as_arrow(data: object) -> pa.RecordBatchReader:
-    """DuckDB's own reading of a pandas frame would cut nanoseconds."""
-    if not hasattr(data, "__arrow_c_stream__"):
-        raise UsageError(f"give Arrow data, or a pandas or Polars frame, not a {type(data).__name__}")
-    return pa.RecordBatchReader.from_stream(data)
+def _select(
+    given: Given, request: Request, options: ReadOptions, view: str, reads_a_file: bool
+) -> dict[str, int]:
+    """Turn `_given` into `_selected`, which has the view's columns. Returns those that the query had."""
+    session, found, symbols = given.session, given.of_view(view), request.scope.instruments or ()
+    symbol = given.result.columns.instrument or (min(symbols) if len(symbols) == 1 else None)
+    constants = {"timeframe": request.timeframe, "instrument": symbol}
+    values = {name: literal(value) for name, value in constants.items() if value}
+    query_columns.require_columns(given, view, {*values, *found})
+    plan = given.result.plan(view, found, is_chosen=request.view == view)
+    values |= query_columns.expressions(given, plan, reads_a_file)
+    values, kept = query_columns.guarded(given, plan, values)
+    values |= query_times.times(given, options, request.options.timezone or "UTC")
+    columns, seq = definitions().market[view], "g.rowid"
+    if "seq" in values and "source_id" in values:  # a query of the views, perhaps with no ORDER BY
+        seq = f"row_number() OVER (ORDER BY {values['source_id']}, {values['seq']}, g.rowid)"
+    basis = f"coalesce({values.get('basis', 'NULL')}, {literal(request.basis or 'trade')})"
+    values |= {"seq": seq, "basis": basis, "format": "NULL", "source_id": "NULL"}
+    query_times.require_exact(
+        session, {name: values[name] for name in ("order_id", "trade_id") if name in found}
+    )
+    listed = ", ".join(
+        f"({values.get(name, 'NULL')})::{kind} AS {identifier(name)}" for name, kind in columns.items()
+    )
+    session.run(
+        [f"CREATE TABLE _selected AS SELECT {listed} FROM _given AS g WHERE {kept}", "DROP TABLE _given"]
+    )
+    return plan.columns | {name: number for name, number in vars(plan.when).items() if number is not None}
 
 
 def _bar_filters(request: Request, view: str) -> list[str]:
@@ -146,76 +108,15 @@ def _first(session: Session, select: str) -> tuple[Any, ...] | None:
     return next(iter(session.rows(f"{select} LIMIT 1")), None)
 
 
-def _likeliest_view(session: Session, types: Types, views: list[str]) -> str:
-    def fit(view: str) -> tuple[float, int]:
-        found = len({*_by_usual_names(types, view), "timeframe"} & set(REQUIRED[view]))
-        return found / len(REQUIRED[view]), found
-
-    view = max(views, key=fit)
-    if view == "depth" and "trades" in views:  # the two have the same columns, but other words for a side
-        side = identifier(types["side"][0]) if "side" in types else "NULL"
-        levels = _first(session, f"FROM _given WHERE {side}::VARCHAR IN ('bid', 'ask')")
-        return "depth" if levels else "trades"
-    return view
-
-
-def _require_columns(view: str, given: dict[str, str], found: list[str]) -> None:
-    missing = [name for name in ("instrument", *REQUIRED[view]) if name not in given]
-    if not given.keys() & {"ts", "unix_ns", "time", *(["date"] if view == "bars" else [])}:
-        missing.insert(0, "ts")
-    if missing:
-        flags = [f"--{name}" for name in ("instrument", "timeframe") if name in missing]
-        raise ExportError(
-            f"the query has no column {', '.join(map(repr, missing))}, which `{view}` needs"
-            + (f" ({' and '.join(flags)} can give a constant)" if flags else "")
-            + f". It has: {', '.join(found)}."
-        )
-
-
-def _times(session: Session, given: dict[str, str], types: Types, zone: str) -> dict[str, str]:
-    """`unix_ns`, and the `ts` and `date` that follow from it."""
-    name = next(name for name in ("unix_ns", "ts", "date", "time") if name in given)
-    column, kind = given[name], types[name][1]
-    if name == "date" and "time" in given:
-        if kind != "DATE" or types["time"][1] not in ("TIME", "TIME_NS"):
-            raise ExportError("the query has date and time apart. Add them up: SELECT date + time AS ts, ...")
-        wall = f"(epoch_ns({column}) + epoch_ns({given['time']}))"
-        ns = f"(epoch_ns(timezone({literal(zone)}, make_timestamp({wall} // 1000))) + {wall} % 1000)"
-    elif name == "unix_ns":
-        _require_exact(session, {name: column})
-        ns = f"{column}::BIGINT"
-    elif kind.startswith(("TIMESTAMP", "DATE")):
-        ns = f"epoch_ns({column}{'' if kind.endswith('_NS') else '::TIMESTAMPTZ'})"
-    elif kind == "VARCHAR":
-        ns = f"epoch_ns({column}::TIMESTAMPTZ_NS)"
-    else:
-        raise ExportError(
-            f"{name} is a {kind}, not a time. Convert it, as with to_timestamp() or strptime()."
-        )
-    if name == "unix_ns" and "ts" in given:
-        differing = f"FROM _given AS g WHERE abs(epoch_us({given['ts']}::TIMESTAMPTZ) - {ns} // 1000) > 1"
-        if _first(session, differing):
-            raise ExportError("the query's ts and unix_ns disagree. Leave out the one that is out of date.")
-    session.define({"_time": Scope()})
-    dated = types.get("date", ("", ""))[1] == "DATE"
-    local = f"_time({ns})" if zone == "UTC" or kind == "DATE" else f"timezone({literal(zone)}, _time({ns}))"
-    return {"unix_ns": ns, "ts": f"_time({ns})", "date": given["date"] if dated else local}
-
-
-def _require_exact(session: Session, columns: dict[str, str]) -> None:
-    """A cast to an integer would round in silence, and a large float has already lost digits."""
-    for name, column in columns.items():
-        blurred = f"typeof({column}) IN ('DOUBLE', 'FLOAT') AND abs({column}::DOUBLE) > 2 ** 53"
-        inexact = f"{column}::DOUBLE % 1 <> 0 OR ({blurred})"
-        if found := _first(session, f"SELECT {column}::VARCHAR FROM _given AS g WHERE {inexact}"):
-            raise ExportError(f"{name} must be an exact whole number, and {found[0]} is not")
-
-
-def _normalise_timeframes(session: Session, view: str) -> None:
-    for (spelled,) in session.rows("SELECT DISTINCT timeframe FROM _selected") if view == "bars" else ():
-        if spelled and (timeframe := timeframes.normalise(spelled) or table.timeframe_of(spelled)):
-            old, new = literal(spelled), literal(timeframe)
+def _normalise_timeframes(session: Session, given: str | None) -> bool:
+    """Returns whether some bars took the given one, since their own says only `intraday`."""
+    takes_given = False
+    for (spelled,) in session.rows("SELECT DISTINCT timeframe FROM _selected WHERE timeframe <> ''"):
+        is_open = spelled.casefold() in NO_PERIOD
+        if timeframe := given if is_open else timeframes.normalise(spelled) or table.timeframe_of(spelled):
+            old, new, takes_given = literal(spelled), literal(timeframe), takes_given or is_open
             session.run([f"UPDATE _selected SET timeframe = {new} WHERE timeframe = {old}"])
+    return takes_given
 
 
 def _require_values(session: Session, view: str) -> None:

@@ -2,16 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pyarrow as pa
 
 from ingest.common import timeframes
 from ingest.common.errors import ExportError, counted
-from ingest.common.scope import DAY_NS, Scope
+from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
+from ingest.formats.clock import to_utc
 from ingest.jobs.export.request import Request
 from ingest.lake.snapshot import rows_with, rows_without
 from ingest.query.definitions import literal, nullable
 from ingest.query.remarks import days_left_out
 from ingest.query.session import Session
+from ingest.query.views import macro
 
 RESAMPLED = "_resampled"
 _NOTHING = Scope(frozenset())
@@ -19,6 +22,53 @@ _NOTHING = Scope(frozenset())
 
 def instruments_of(files: pa.Table) -> frozenset[str]:
     return frozenset(files["instrument"].unique().to_pylist())
+
+
+def _cut_short(session: Session, bars: str) -> list[str]:
+    ((count, name, when),) = session.rows(
+        f"SELECT count(*), arg_min(instrument, ts), min(ts)::TIMESTAMP::VARCHAR FROM ({bars})"
+    )
+    cut = f"--start or --end cuts {counted(count, 'bar')} short, such as that of {name} from {when} UTC"
+    return [cut] * bool(count)
+
+
+def bars_of_trades(session: Session, request: Request, trades: str) -> tuple[str, list[str]]:
+    """For the trades of a query: a SELECT of their bars, and the notes.
+
+    A query sees nothing of a lake beyond --start and --end. So a bar counts as cut if a trade just beyond
+    them would have been in it.
+    """
+    zone = request.options.timezone
+    day = "ts::DATE" if zone or request.opens else "date"  # a query's may be any
+    grid = ", ".join(map(nullable, (request.timeframe, zone, request.opens)))
+    session.define({"_merged": Scope()})
+    session.run([f"CREATE OR REPLACE VIEW trades AS {trades}", macro("_trades_as_candles")])
+    session.run([f"CREATE VIEW _pieces AS SELECT * REPLACE ({day} AS date) FROM _trades_as_candles()"])
+    bars = f"SELECT * FROM _merged('_pieces', {grid})"
+    if not (beyond := _just_beyond(request.scope, zone or "UTC")):
+        return bars, []
+    moved = "ns AS unix_ns, _time(ns) AS ts, _time(ns)::DATE AS date"
+    session.run(
+        [
+            f"CREATE TABLE {RESAMPLED} AS {bars}",
+            f"CREATE VIEW _beyond AS SELECT p.* REPLACE ({moved}) "
+            f"FROM (FROM _pieces LIMIT 1) AS p, unnest({beyond}::BIGINT[]) AS b(ns)",
+        ]
+    )
+    cut = f"FROM {RESAMPLED} WHERE ts IN (SELECT ts FROM _merged('_beyond', {grid}))"
+    return f"SELECT * FROM {RESAMPLED}", _cut_short(session, cut)
+
+
+def _just_beyond(scope: Scope, zone: str) -> list[int]:
+    """The last instant before the scope and the first after it, where it has such bounds."""
+
+    def midnight(day: int) -> int:
+        return int(to_utc(np.array([min(max(day * DAY_NS, MIN_NS), MAX_NS)]), zone, 10**9)[0])
+
+    first = scope.first_ns if scope.first_day is None else midnight(scope.first_day)
+    last = scope.last_ns if scope.last_day is None else midnight(scope.last_day + 1) - 1
+    bounds = [bound + step for bound, step in ((first, -1), (last, 1)) if bound is not None]
+    return [bound for bound in bounds if MIN_NS < bound < MAX_NS]
 
 
 class Resampling:
@@ -68,13 +118,7 @@ class Resampling:
         if scope != scope.all_time:
             values = "instrument, ts, open, high, low, close, volume"
             differing = f"SELECT {values} FROM {RESAMPLED} EXCEPT SELECT {values} FROM _uncut"
-            ((count, name, when),) = session.rows(
-                f"SELECT count(*), arg_min(instrument, ts), min(ts)::TIMESTAMP::VARCHAR FROM ({differing})"
-            )
-            cut = (
-                f"--start or --end cuts {counted(count, 'bar')} short, such as that of {name} from {when} UTC"
-            )
-            notes += [cut] * bool(count)
+            notes += _cut_short(session, differing)
         return notes
 
     def _widened(self, scope: Scope) -> Scope:
@@ -88,9 +132,9 @@ class Resampling:
             **{name: own + step for name, step in steps.items() if (own := getattr(scope, name)) is not None},
         )
 
-    def _define(self, scope: Scope, instruments: frozenset[str], macro: str) -> None:
+    def _define(self, scope: Scope, instruments: frozenset[str], name: str) -> None:
         views, scope = self._session.views, replace(scope, instruments=instruments)
-        statements = views.statements({macro: scope})
+        statements = views.statements({name: scope})
         for view in (view for view, takes in self._takes.items() if not takes):
             statements |= views.statements({view: _NOTHING})
         self._session.run(statements.values())
