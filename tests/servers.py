@@ -27,6 +27,7 @@ from pyftpdlib.servers import FTPServer
 from ingest.common.storage import Location
 
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
+LOGINS = {"me": SECRET, "me@home": "du@m/my", "percent": "dummy%41"}
 
 
 def free_port():
@@ -138,11 +139,17 @@ def proxy(endpoint, bucket):
 
 
 class Pages(http.server.SimpleHTTPRequestHandler):
-    """Listings and Last-Modified, and no ETag. `server.statuses` has, by name, those to answer with first."""
+    """Listings and Last-Modified, and no ETag. `server.statuses` has, by name, those to answer with first.
+
+    `server.signature(path)`, if it is set, gives the only query with which a path is served.
+    """
 
     def send_head(self):
         self.server.asked.append((self.command, self.path, self.headers["Range"]))
-        if waiting := self.server.statuses.get((self.command, self.path.rpartition("/")[2])):
+        path, _, query = self.path.partition("?")
+        if self.server.signature and query != self.server.signature(path):
+            return self.send_error(403)
+        if waiting := self.server.statuses.get((self.command, path.rpartition("/")[2])):
             return self.send_error(waiting.pop(0))
         if not (
             self.server.has_ranges
@@ -170,7 +177,7 @@ def site(tmp_path):
 @pytest.fixture
 def web(site):
     with serving(partial(Pages, directory=site)) as server:
-        server.statuses, server.has_ranges = {}, False
+        server.statuses, server.has_ranges, server.signature = {}, False, None
         yield server
 
 
@@ -178,10 +185,11 @@ def web(site):
 def ftp(site):
     logging.getLogger("pyftpdlib").addHandler(logging.NullHandler())
     users, ended = DummyAuthorizer(), threading.Event()
-    users.add_user("me", SECRET, str(site), perm="elradfmw")
-    server = FTPServer(
-        ("127.0.0.1", 0), type("Handler", (FTPHandler,), {"authorizer": users}), ioloop=IOLoop()
-    )
+    for name, password in LOGINS.items():
+        users.add_user(name, password, str(site), perm="elradfmw")
+    handler = type("Handler", (FTPHandler,), {"authorizer": users, "auth_failed_timeout": 0.01})
+    handler.unicode_errors = "surrogateescape"  # names are sent as the bytes that they are
+    server = FTPServer(("127.0.0.1", 0), handler, ioloop=IOLoop())
     server.url = f"ftp://me:{SECRET}@127.0.0.1:{server.address[1]}"
 
     def serve():
@@ -197,7 +205,7 @@ def ftp(site):
 
 class Gate(paramiko.ServerInterface):
     def check_auth_password(self, username, password):
-        return paramiko.AUTH_SUCCESSFUL if password == SECRET else paramiko.AUTH_FAILED
+        return paramiko.AUTH_SUCCESSFUL if password == LOGINS.get(username) else paramiko.AUTH_FAILED
 
     def check_channel_request(self, kind, number):
         return paramiko.OPEN_SUCCEEDED
@@ -214,6 +222,19 @@ def answering(method):
     return call
 
 
+class Listed(paramiko.SFTPAttributes):
+    """Its name is bytes, in any encoding."""
+
+    def asbytes(self):
+        return self.filename
+
+
+class AnyNames(paramiko.SFTPServer):
+    def _process(self, kind, number, message):
+        message.get_text = lambda: os.fsdecode(message.get_string())
+        super()._process(kind, number, message)
+
+
 class Folder(paramiko.SFTPServerInterface):
     def __init__(self, server, root):
         self.at = lambda path: f"{root}/{path}"
@@ -226,9 +247,7 @@ class Folder(paramiko.SFTPServerInterface):
 
     @answering
     def list_folder(self, path):
-        return [
-            paramiko.SFTPAttributes.from_stat(own.lstat(), own.name) for own in Path(self.at(path)).iterdir()
-        ]
+        return [Listed.from_stat(own.lstat(), os.fsencode(own.name)) for own in Path(self.at(path)).iterdir()]
 
     stat = lstat = answering(lambda self, path: paramiko.SFTPAttributes.from_stat(os.stat(self.at(path))))
     remove = answering(lambda self, path: os.remove(self.at(path)))
@@ -246,7 +265,7 @@ def sftp(site):
             while True:
                 transports.append(transport := paramiko.Transport(listener.accept()[0]))
                 transport.add_server_key(key)
-                transport.set_subsystem_handler("sftp", paramiko.SFTPServer, Folder, site)
+                transport.set_subsystem_handler("sftp", AnyNames, Folder, site)
                 transport.start_server(threading.Event(), Gate())
 
     class Server:

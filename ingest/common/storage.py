@@ -54,12 +54,19 @@ class Location:
     and StorageError for all else.
     """
 
-    fs: fsspec.AbstractFileSystem
+    _fs: fsspec.AbstractFileSystem
     path: str
+
+    def __post_init__(self) -> None:
+        store_of(self._fs)  # so that a forked process can tell that the file system is not its own
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Location, (self._fs, self.path)
 
     @classmethod
     def of(cls, url: PathLike, options: StorageOptions | None = None) -> "Location":
-        text = os.fspath(url)
+        if not isinstance(text := os.fspath(url) if isinstance(url, os.PathLike) else url, str):
+            raise UsageError(f"a path or URL is needed here, not {type(url).__name__}")
         scheme = _URL.match(text) if is_url(url) else None
         if scheme is None or scheme[1] == "file":
             if scheme and not os.path.exists(text := LocalFileSystem._strip_protocol(text)):
@@ -69,7 +76,8 @@ class Location:
         if kind is S3 and re.match(r"\w+://[^/]*[:@]", text):
             raise UsageError("an S3 URL cannot hold credentials: use AWS_* variables or storage options")
         try:
-            fs, path = fsspec.core.url_to_fs(text, **kind.options | dict(options or {}))
+            is_chained = scheme.start(1) > 0  # as `zip::http://` is, which only fsspec understands
+            fs, path = (Store if is_chained else kind).locate(text, kind.options | dict(options or {}))
         except ImportError as error:
             advice = f"this needs ticklake's `{kind.extra}` extra: pip install 'ticklake[{kind.extra}]'"
             raise StorageError(f"{redact(text)}: {advice if kind.extra else error}") from error
@@ -89,25 +97,30 @@ class Location:
         """What `uri` would be for a URL, without asking its server."""
         parts = urlsplit(redact(url))
         server = parts.netloc.lower().removesuffix(f":{_USUAL_PORTS.get(parts.scheme)}")
-        return parts._replace(
-            scheme={"s3a": "s3", "ssh": "sftp"}.get(parts.scheme, parts.scheme), netloc=server
-        ).geturl()
+        scheme = {"s3a": "s3", "ssh": "sftp"}.get(parts.scheme, parts.scheme)
+        path = kind_of(scheme).plain_path(parts.path)
+        return parts._replace(scheme=scheme, netloc=server, path=path).geturl()
 
     def on_the_same_server(self, uri: str) -> "Location | None":
         """The place that a URI names, if it is reached in the same way as this one."""
         if urlsplit(uri)[:2] != urlsplit(self.uri)[:2] or "#" in uri:  # a query's signature is not kept
             return None
-        return Location(self.fs, self.fs._strip_protocol(uri))
+        with self.guard():
+            return Location(self._fs, self.store.path_of(uri))
 
     def __truediv__(self, relative: str) -> "Location":
-        return Location(self.fs, f"{self.path.rstrip('/')}/{relative}")
+        return Location(self._fs, f"{self.path.rstrip('/')}/{relative}")
 
     def __str__(self) -> str:
         return self.path if self.is_local else self.uri
 
     @property
     def store(self) -> Store:
-        return store_of(self.fs)
+        return store_of(self._fs)
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        return self.store.fs
 
     @property
     def is_local(self) -> bool:
@@ -119,7 +132,7 @@ class Location:
 
     @property
     def parent(self) -> "Location":
-        return Location(self.fs, posixpath.dirname(self.path))
+        return Location(self._fs, posixpath.dirname(self.path))
 
     @property
     def uri(self) -> str:
@@ -127,17 +140,17 @@ class Location:
         if self.is_local:
             is_shared = self.path.startswith("//")  # a UNC path, which starts with its host
             return f"file://{'' if is_shared else '/'}" + quote(os.fsencode(self.path.lstrip("/")), safe="/:")
-        scheme, _, rest = redact(self.fs.unstrip_protocol(self.path)).partition("://")
+        scheme, _, rest = redact(self.store.url_of(self.path)).partition("://")
         return f"{scheme}://{self._server}{rest}"
 
     @property
     def _server(self) -> str:
         """The host and port, where the file system keeps them out of its paths."""
-        options = self.fs.storage_options
+        options = self._fs.storage_options
         if not (host := options.get("host")):
             return ""
         port = options.get("port")
-        is_usual = port is None or port == _USUAL_PORTS.get(self.fs.unstrip_protocol("").partition(":")[0])
+        is_usual = port is None or port == _USUAL_PORTS.get(self._fs.unstrip_protocol("").partition(":")[0])
         return (f"[{host}]" if ":" in host else host).lower() + ("" if is_usual else f":{port}")
 
     def as_first_spelled(self, uri: str) -> str:
@@ -149,9 +162,9 @@ class Location:
     def cause(self, error: BaseException) -> str:
         """What went wrong, on one line and with no credential."""
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        for secret in _secrets(self.fs.storage_options):
+        for secret in _secrets(self._fs.storage_options):
             text = text.replace(secret, "***")
-        return " ".join(redact(text).split())
+        return " ".join(redact(text.encode(errors="backslashreplace").decode()).split())
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -252,4 +265,4 @@ class Location:
             self.store.move(self.path, other.path)
 
     def draft(self) -> "Location":
-        return Location(self.fs, draft_beside(self.path))
+        return Location(self._fs, draft_beside(self.path))

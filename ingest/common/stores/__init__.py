@@ -3,11 +3,11 @@
 `base.Store` is the interface, and `Location` its user.
 """
 
-from typing import Any
+import os
 
 import fsspec
 
-from ingest.common.stores.base import Store
+from ingest.common.stores.base import Store, stores_of
 from ingest.common.stores.connections import Ftp, Sftp
 from ingest.common.stores.local import Local
 from ingest.common.stores.objects import S3, ObjectStore
@@ -32,9 +32,9 @@ def kind_of(*schemes: str) -> type[Store]:
 
 
 def store_of(fs: fsspec.AbstractFileSystem) -> Store:
-    """One for each file system object, which is made again where that is unpickled."""
-    own: dict[str, Any] = vars(fs)
-    if "_ticklake" not in own:
+    """One for each file system object and process. It is made again after a fork, or an unpickling."""
+    stores, process = stores_of(fs), os.getpid()
+    if process not in stores:
         schemes = [fs.protocol] if isinstance(fs.protocol, str) else fs.protocol
-        own.setdefault("_ticklake", kind_of(*schemes)(fs))
-    return own["_ticklake"]
+        stores.setdefault(process, kind_of(*schemes)(fs))
+    return stores[process]

@@ -1,10 +1,12 @@
 """What ticklake asks of a file system, and how a plain fsspec one does it."""
 
+import os
 import posixpath
 import secrets
 import tempfile
+import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any, BinaryIO, ClassVar, TypeVar, cast
 
@@ -18,6 +20,8 @@ PAUSES = (0.25, 0.5, 1.0, 2.0)
 """Seconds between tries."""
 # An object store buffers this much of each open file. S3 allows 10,000 parts, so files of 80 GB.
 _PART_BYTES = 8 << 20
+_INHERITED: list[fsspec.AbstractFileSystem] = []
+"""Kept, because collecting one would close connections that the parent process still uses."""
 
 
 def retrying(call: Callable[[], T], is_passing: Callable[[Exception], object]) -> T:
@@ -34,6 +38,11 @@ def retrying(call: Callable[[], T], is_passing: Callable[[Exception], object]) -
 def draft_beside(path: str) -> str:
     """A hidden, unused name."""
     return posixpath.join(posixpath.dirname(path), f".ticklake-{secrets.token_hex(8)}.tmp")
+
+
+def stores_of(fs: fsspec.AbstractFileSystem) -> dict[int, "Store"]:
+    """By process id. The first is of the process that made the file system."""
+    return vars(fs).setdefault("_ticklake", {})
 
 
 class Store:
@@ -56,7 +65,38 @@ class Store:
     takes_exports = True
 
     def __init__(self, fs: fsspec.AbstractFileSystem) -> None:
-        self.fs = fs
+        self._fs, self._renewal = fs, threading.Lock()
+        self._is_inherited = bool(stores_of(fs).keys() - {os.getpid()})
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        """For this process: connections and event loops do not outlive a fork."""
+        if self._is_inherited:
+            with self._renewal:
+                if self._is_inherited:
+                    _INHERITED.append(old := self._fs)
+                    self._fs = type(old)(*old.storage_args, **old.storage_options, skip_instance_cache=True)
+                    stores_of(self._fs)[os.getpid()] = self
+                    self._is_inherited = False
+        return self._fs
+
+    @classmethod
+    def locate(cls, url: str, options: Mapping[str, Any]) -> tuple[fsspec.AbstractFileSystem, str]:
+        """The file system that a URL is on, and a path whose last part is the file's name."""
+        return fsspec.core.url_to_fs(url, **options)
+
+    @classmethod
+    def plain_path(cls, written: str) -> str:
+        """A URL's path as `url_of` would most likely spell it, without asking the server."""
+        return written
+
+    def path_of(self, url: str) -> str:
+        """Of a URL on this server."""
+        return self._fs._strip_protocol(url)
+
+    def url_of(self, path: str) -> str:
+        """It may hold credentials, and lacks the host where the file system keeps that apart."""
+        return self._fs.unstrip_protocol(path)
 
     def _forget(self, path: str) -> None:
         """Other writers change a lake, so a remembered listing would be wrong."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import fsspec.asyn
@@ -24,12 +25,27 @@ def _status(error: BaseException | None) -> int | None:
 class ObjectStore(Store):
     is_object_store = True
 
+    @contextmanager
+    def _in_its_bucket(self, path: str) -> Iterator[None]:
+        """A write makes the folders that it needs, but not the bucket."""
+        try:
+            yield
+        except FileNotFoundError as error:
+            if self.exists(bucket := path.partition("/")[0]):
+                raise
+            raise OSError(f"the bucket {bucket!r} does not exist; create it first") from error
+
+    def overwrite(self, path: str, data: bytes) -> None:
+        with self._in_its_bucket(path):
+            super().overwrite(path, data)
+
     def write_new(self, path: str, data: bytes) -> bool:
         return self._if_absent(path, lambda mode: self.fs.pipe_file(path, data, mode=mode))
 
     def upload(self, local: str, path: str, force: bool) -> None:
         if force:
-            self.fs.put_file(local, path, mode="overwrite")
+            with self._in_its_bucket(path):
+                self.fs.put_file(local, path, mode="overwrite")
             return
         try:
             if not self._if_absent(path, lambda mode: self.fs.put_file(local, path, mode=mode)):
@@ -44,7 +60,8 @@ class ObjectStore(Store):
 
     def _if_absent(self, path: str, put: Callable[[str], object]) -> bool:
         try:
-            retrying(lambda: put("create"), lambda error: _status(error) == 409)  # a rival put is under way
+            with self._in_its_bucket(path):
+                retrying(lambda: put("create"), lambda error: _status(error) == 409)  # a rival's is under way
         except FileExistsError:
             raise
         except Exception as error:
