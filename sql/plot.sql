@@ -25,8 +25,13 @@ WITH priced AS (SELECT *, size AS volume FROM orders) FROM _prices_as_candles('p
 CREATE MACRO _depth_as_candles() AS TABLE
 WITH priced AS (SELECT *, NULL::DOUBLE AS volume FROM depth) FROM _prices_as_candles('priced');
 
--- For the heat map: a mark for each side in each interval of `step` microseconds, by the clock that books() uses.
-CREATE MACRO _depth_trades(step) AS TABLE
-SELECT make_timestamptz(_slot(epoch_us(coalesce(ts_recv, ts)), step) * step) AS ts, coalesce(side, 'unknown side') AS side,
+-- The trades that a heat map shows: those of the days, in the list `days`, that have a book.
+CREATE MACRO _booked_trades(days) AS TABLE
+SELECT date, epoch_us(coalesce(ts_recv, ts)) AS us, side, price, size
+FROM trades WHERE isfinite(price) AND list_contains(days, date - DATE '1970-01-01');
+
+-- A mark for each side in each interval of `step` microseconds, by the clock that books() uses.
+CREATE MACRO _depth_trades(days, step) AS TABLE
+SELECT date, make_timestamptz(_slot(us, step) * step) AS ts, coalesce(side, 'unknown side') AS side,
        coalesce(sum(price * size) / nullif(sum(size), 0), avg(price)) AS price, coalesce(sum(size), 0) AS size
-FROM trades WHERE isfinite(price) GROUP BY ALL;
+FROM _booked_trades(days) GROUP BY ALL;

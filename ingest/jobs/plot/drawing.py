@@ -70,8 +70,8 @@ def candles(title: str, bars: pa.Table, zone: dt.tzinfo) -> Figure:
     times = [time.astimezone(zone) for time in bars["ts"].to_pylist()]
     if seconds >= timeframes.DAY:
         times = [dt.datetime.combine(day, dt.time(), dt.UTC) for day in bars["date"].to_pylist()]
+    panels[-1].set_xlim(-1, max(len(times), timeline.FEWEST_PLACES))
     timeline.draw(list(panels), times, seconds, str(zone))
-    panels[-1].set_xlim(-1, max(len(times), 20))
     return figure
 
 
@@ -113,7 +113,8 @@ def calendar(title: str, counts: Mapping[dt.date, int]) -> Figure:
     names, rows = np.unique(periods, return_inverse=True)
     columns = (days - periods.astype("M8[D]")).astype(int)
     values = np.array([counts.get(day, 0) for day in days.tolist()], float)
-    missing = (values == 0) & np.is_busday(days)
+    week = timeline.trading_week(days[values > 0])
+    missing = (values == 0) & np.is_busday(days, week)
     shades = LinearSegmentedColormap.from_list("rows", ["#8fd0bf", UP])
     picture = np.ones((len(names), 31 if by_month else 366, 4))
     picture[rows, columns] = np.where(
@@ -135,9 +136,8 @@ def calendar(title: str, counts: Mapping[dt.date, int]) -> Figure:
     axes.spines[:].set_visible(False)
     keys = {
         f"with data, darker for more rows ({len(counts):,})": UP,
-        f"weekday with none ({int(missing.sum()):,})": MISSING,
-        "weekend": QUIET,
-    }
+        f"{'trading day' if any(week[5:]) else 'weekday'} with none ({int(missing.sum()):,})": MISSING,
+    } | ({} if all(week) else {"weekend": QUIET})
     figure.legend(
         handles=[Patch(color=c, label=text) for text, c in keys.items()],
         loc="outside lower left",

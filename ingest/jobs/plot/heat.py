@@ -27,8 +27,19 @@ def _near_the_market(books: pa.Table, prices: Vector, tick: float) -> tuple[floa
     return max(low - margin, prices.min()), min(high + margin, prices.max())
 
 
-def depth(title: str, books: pa.Table, trades: pa.Table, seconds: int, zone: dt.tzinfo) -> Figure:
-    """Each trade has the `ts` of the first book after it."""
+def _moments(books: pa.Table, trades: pa.Table, seconds: float) -> Vector:
+    """Those of the books, and all from each day's first trade to its last."""
+    step = np.timedelta64(round(seconds * 10**6), "us")
+    days = trades.group_by("date").aggregate([("ts", "min"), ("ts", "max")])
+    ends = zip(days["ts_min"].to_numpy(), days["ts_max"].to_numpy(), strict=True)
+    traded = [np.arange(first, last + step, step) for first, last in ends]
+    return np.unique(np.concatenate([books["ts"].to_numpy(), *traded]))
+
+
+def depth(title: str, books: pa.Table, trades: pa.Table, seconds: float, zone: dt.tzinfo) -> Figure:
+    """Each trade has the `ts` at which its interval ends, whether or not there is a book then."""
+    moments = _moments(books, trades, seconds)
+    booked = np.searchsorted(moments, books["ts"].to_numpy())
     prices, sizes = _flat(books, "prices"), _flat(books, "sizes")
     places = np.concatenate(
         [pc.list_parent_indices(books[f"{side}_prices"]).to_numpy() for side in ("bid", "ask")]
@@ -38,17 +49,17 @@ def depth(title: str, books: pa.Table, trades: pa.Table, seconds: int, zone: dt.
     if trades.num_rows:
         low, high = min(low, pc.min(trades["price"]).as_py()), max(high, pc.max(trades["price"]).as_py())
     step = tick * max(np.ceil((high - low) / tick / MOST_ROWS), 1)
-    rows, columns = np.arange(low - tick / 2, high + step, step), np.arange(books.num_rows + 1) - 0.5
-    resting = np.histogram2d(prices, places, [rows, columns], weights=sizes)[0]
+    rows, columns = np.arange(low - tick / 2, high + step, step), np.arange(booked[0], booked[-1] + 2) - 0.5
+    resting = np.histogram2d(prices, booked[places], [rows, columns], weights=sizes)[0]
     figure = new_figure(title)
     axes = figure.subplots()
     scale = PowerNorm(0.6, 0, np.percentile(resting[resting > 0], 98))
     picture = axes.pcolormesh(columns, rows, resting, cmap="Blues", norm=scale, rasterized=True)
     figure.colorbar(picture, label="size resting", extend="max", pad=0.01, aspect=35)
-    slots = np.searchsorted(books["ts"].to_numpy(), trades["ts"].to_numpy())
+    slots = np.searchsorted(moments, trades["ts"].to_numpy())
     sides, volumes = np.array(trades["side"].to_pylist(), object), trades["size"].to_numpy()
     for side, colour in (("buy", UP), ("sell", DOWN), ("unknown side", "#555555")):
-        if (own := (sides == side) & (slots < books.num_rows)).any():
+        if (own := sides == side).any():
             areas = 1.5 + 90 * volumes[own] / (volumes.max() or 1)
             marks = axes.scatter(
                 slots[own], trades["price"].to_numpy()[own], areas, colour, alpha=0.7, linewidths=0
@@ -60,5 +71,7 @@ def depth(title: str, books: pa.Table, trades: pa.Table, seconds: int, zone: dt.
             handle.set_sizes([30])  # type: ignore[union-attr]
     axes.ticklabel_format(axis="y", useOffset=False, style="plain")
     axes.set_ylabel("price")
-    timeline.draw([axes], [time.astimezone(zone) for time in books["ts"].to_pylist()], seconds, str(zone))
+    axes.set_xlim(-0.5, len(moments) - 0.5)
+    times = [time.replace(tzinfo=dt.UTC).astimezone(zone) for time in moments.tolist()]
+    timeline.draw([axes], times, seconds, str(zone))
     return figure

@@ -1,13 +1,17 @@
 """Choose what to draw for an instrument, and fetch it."""
 
 import datetime as dt
+import math
 import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.errors import QueryError, TicklakeError, TicklakeWarning, UsageError
+from ingest.common.errors import QueryError, TicklakeError, TicklakeWarning, UsageError, some_of
 from ingest.common.publish import published
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Moment, Scope, day_of, moment_of, show_time
 from ingest.common.storage import Location
@@ -51,6 +55,9 @@ def plot(
     image = out.name.lower().rpartition(".")[2] if out else "png"
     if image not in _IMAGES or kind not in ("candles", "book", "depth", "calendar"):
         raise UsageError("a chart is candles, book, depth or calendar, in a .png, .svg or .pdf file")
+    if len(symbols := sorted(scope.instruments or ())) != 1:
+        given = some_of(map(repr, symbols)) or "none"
+        raise UsageError(f"a chart shows one instrument, and was given {given}. Call plot once for each.")
     try:
         from ingest.jobs.plot import drawing, heat
     except ImportError:
@@ -59,8 +66,7 @@ def plot(
         ) from None
     if out:
         protect(session.site, out)
-    shown = zone(grid.timezone or "UTC")
-    symbol = min(scope.instruments or [""])
+    shown, symbol = zone(grid.timezone or "UTC"), symbols[0]
     if not within(session.views.catalog.snapshot.files, scope).num_rows:
         raise QueryError(
             " ".join(session.remarks(scope)) or f"the lake has nothing for {symbol} then; see `ticklake ls`"
@@ -96,62 +102,91 @@ def _candles(session: Session, symbol: str, scope: Scope, grid: Grid) -> tuple[s
     )
     if view is None:
         raise QueryError(f"{symbol} has no prices to draw; try --kind calendar")
-    what, finest, pieces = view, 0, f"FROM _{view}_as_candles()"
+    what, finest, pieces = view, timeframes.TICK, f"FROM _{view}_as_candles()"
     series = session.views.files("bars", scope).select(["timeframe", "basis"]).to_pylist()
-    traded = [timeframes.seconds(own["timeframe"]) or 0 for own in series if own["basis"] == "trade"]
+    traded = [own["timeframe"] for own in series if own["basis"] == "trade"]
     if is_traded := view == "trades" or bool(traded):  # then as ohlcv() has them, with all their history
         what = " and ".join(["trades"] * (view == "trades") + ["trade bars"] * bool(traded))
-        finest = 0 if view == "trades" else min(traded)
+        finest = finest if view == "trades" else min(traded, key=_seconds)
         pieces = (
             "SELECT unix_ns, date FROM trades UNION ALL SELECT unix_ns, date FROM bars WHERE basis = 'trade'"
         )
     elif view == "bars":
-        chosen = min(series, key=lambda own: (timeframes.seconds(own["timeframe"]) or 0, own["basis"]))
-        what, finest = f"{chosen['basis']} bars", timeframes.seconds(chosen["timeframe"]) or 0
-        pieces += f" WHERE timeframe = {literal(chosen['timeframe'])} AND basis = {literal(chosen['basis'])}"
+        chosen = min(series, key=lambda own: (_seconds(own["timeframe"]), own["basis"]))
+        what, finest = f"{chosen['basis']} bars", chosen["timeframe"]
+        pieces += f" WHERE timeframe = {literal(finest)} AND basis = {literal(chosen['basis'])}"
     session.define({"_bars_for" if is_traded else f"_{view}_as_candles": scope, "_merged": scope})
     session.run([f"CREATE VIEW _drawn AS {pieces}"])
-    ((first, last, days),) = session.rows(
-        "SELECT min(unix_ns), max(unix_ns), count(DISTINCT date) FROM _drawn"
+    ((first, last, days, count),) = session.rows(
+        "SELECT min(unix_ns), max(unix_ns), count(DISTINCT date), count(*) FROM _drawn"
     )
     if first is None:
         raise QueryError(f"{symbol} has no prices then; see `ticklake ls`")
-    width = _width(
-        grid.timeframe, finest, min(last - first, days * DAY_NS * (2 if finest < timeframes.DAY else 10**4))
-    )
-    cut = ", ".join(map(nullable, (width, grid.timezone, grid.opens)))
-    made = (
-        f"_bars_for(NULL, true, {literal(width)}, NULL, {cut.partition(', ')[2]}, 'trades', false)"
-        if is_traded
-        else f"_merged('_drawn', {cut})"
-    )
-    bars = _table(session, f"FROM {made} ORDER BY unix_ns LIMIT {LIMIT_CANDLES + 1}")
+
+    def cut(by: Grid) -> pa.Table:
+        width, clock = nullable(by.timeframe), f"{nullable(by.timezone)}, {nullable(by.opens)}"
+        made = (
+            f"_bars_for(NULL, true, {width}, NULL, {clock}, 'trades', false)"
+            if is_traded
+            else f"_merged('_drawn', {width}, {clock})"
+        )
+        bars = _table(session, f"FROM {made} ORDER BY unix_ns LIMIT {LIMIT_CANDLES + 1}")
+        if not bars.num_rows:
+            raise QueryError(f"{symbol}'s {finest} bars make no {by.timeframe} candles; try --kind calendar")
+        if bars.num_rows > LIMIT_CANDLES:
+            raise QueryError(
+                f"that is over {LIMIT_CANDLES:,} candles: pass a wider --timeframe, or --start and --end"
+            )
+        return bars
+
+    if grid.timeframe is None:
+        span_ns = min(last - first, days * DAY_NS * (2 if _seconds(finest) < timeframes.DAY else 10**4))
+        are_few = count <= MOST_CANDLES and _seconds(finest) > 0  # then the bars are drawn as they are
+        used, bars = _first_that_fits(cut, grid, _widths(finest, 0 if are_few else span_ns, MOST_CANDLES))
+    else:
+        bars = cut(used := grid._replace(timeframe=_asked(grid.timeframe, finest)))
+    width = str(used.timeframe)
+    if used[1:] != grid[1:] and width != finest:
+        text = f"{symbol}'s stored bars do not fit {width} candles by that clock, so they are cut as in UTC"
+        warnings.warn(text, TicklakeWarning, stacklevel=4)
     if is_traded and not all(timeframes.makes(own["timeframe"], width) for own in series):
         session.define({"_days_left_out": scope})
         for remark in days_left_out(session.rows, literal(width)):
             warnings.warn(remark, TicklakeWarning, stacklevel=4)
-    if bars.num_rows > LIMIT_CANDLES:
-        raise QueryError(
-            f"that is over {LIMIT_CANDLES:,} candles: pass a wider --timeframe, or --start and --end"
-        )
     return f"{symbol}: {width} candles of {'the mid price' if view == 'quotes' else what}", bars
 
 
-def _width(given: str | None, finest: int, span_ns: int, most: int = MOST_CANDLES) -> str:
-    def fits(width: str) -> bool:
-        seconds = timeframes.seconds(width) or 0
-        return seconds > 0 and (
-            seconds >= finest if timeframes.months(width) else seconds % (finest or 1) == 0
-        )
+def _first_that_fits(cut: Callable[[Grid], pa.Table], grid: Grid, widths: list[str]) -> tuple[Grid, pa.Table]:
+    """Only cutting shows whether a stored bar lies across two candles. In UTC, none lies across two days."""
+    clocks = dict.fromkeys([grid[1:], (None, None)])
+    *tries, last = (Grid(width, *clock) for width in widths for clock in clocks)
+    for own in tries:
+        with suppress(QueryError):
+            return own, cut(own)
+    return last, cut(last)
 
-    if given is not None:
-        if not fits(width := timeframes.normalise(given) or ""):
-            raise UsageError(
-                f"candles of {given!r} cannot be made of this data: write a width such as 5m or 1d"
-            )
-        return width
-    usable = list(filter(fits, _WIDTHS)) or [timeframes.from_seconds(finest)]
-    return next((w for w in usable if span_ns / 1e9 / (timeframes.seconds(w) or 1) <= most), usable[-1])
+
+def _seconds(timeframe: str) -> int:
+    return timeframes.seconds(timeframe) or 0
+
+
+def _asked(given: str, finest: str) -> str:
+    seconds, least = _seconds(width := timeframes.normalise(given) or ""), _seconds(finest) or 1
+    if seconds < least or (seconds % least and not timeframes.months(width)):
+        raise UsageError(f"candles of {given!r} cannot be made of this data: write a width such as 5m or 1d")
+    return width
+
+
+def _widths(finest: str, span_ns: int, most: int) -> list[str]:
+    """Those that the finest bars add up to, from the narrowest that gives at most so many intervals."""
+    usable = set(_WIDTHS)
+    if length := _seconds(finest):
+        usable = {finest, *(width for width in usable if timeframes.makes(finest, width))}
+        if not timeframes.months(finest) and not timeframes.makes(finest, _WIDTHS[-1]):  # as 5h or 3d bars
+            days = math.lcm(length, timeframes.DAY)
+            usable |= {timeframes.from_seconds(days * times) for times in (1, 5, 20, 100)}
+    ordered = sorted(usable, key=_seconds)
+    return [width for width in ordered if span_ns / 1e9 / _seconds(width) <= most] or ordered[-1:]
 
 
 def _book_files(session: Session, symbol: str, scope: Scope) -> pa.Table:
@@ -162,23 +197,45 @@ def _book_files(session: Session, symbol: str, scope: Scope) -> pa.Table:
 
 def _depth(
     session: Session, symbol: str, scope: Scope, given: str | None
-) -> tuple[str, pa.Table, pa.Table, int]:
-    days: dict[int, int] = {}
+) -> tuple[str, pa.Table, pa.Table, float]:
+    ends: dict[int, list[int]] = defaultdict(list)
     for file in _book_files(session, symbol, scope).to_pylist():
         first = max(file["first_recv_ns"], scope.first_ns or MIN_NS)
-        last = min(file["last_recv_ns"], scope.last_ns or MAX_NS)
-        days[file["first_day"]] = max(last - first, days.get(file["first_day"], 0))
-    width = _width(given, 0, span := sum(days.values()), MOST_BOOKS)
-    if span / 1e9 / (seconds := timeframes.seconds(width) or 1) > LIMIT_CANDLES:
+        if first <= (last := min(file["last_recv_ns"], scope.last_ns or MAX_NS)):
+            ends[file["first_day"]] += [first, last]
+    if not ends:
+        raise QueryError(f"{symbol} has no book recorded then; see `ticklake ls`")
+    session.define({"books": scope, "_depth_trades": scope})
+    days = list(ends)
+    traded = f"SELECT date - DATE '1970-01-01', min(us), max(us) FROM _booked_trades({days}) GROUP BY date"
+    for day, first, last in session.rows(traded):
+        ends[day] += [1000 * first, 1000 * last]
+    span_ns = sum(max(own) - min(own) for own in ends.values())
+    steps = {width: step for width, step in _steps(given, span_ns) if span_ns / 1000 / step <= LIMIT_CANDLES}
+    if not steps:
         raise QueryError(
             f"that is over {LIMIT_CANDLES:,} books: pass a wider --timeframe, or --start and --end"
         )
-    session.define({"books": scope, "_depth_trades": scope})
-    books = _table(session, f"FROM books({literal(symbol)}, '{width}', levels := {2 * BOOK_LEVELS})")
-    if not any(books[side].combine_chunks().values for side in ("bid_prices", "ask_prices")):
-        raise QueryError(f"{symbol}'s book is empty at every {width} then; pass a narrower --timeframe")
-    trades = _table(session, f"FROM _depth_trades({seconds * 10**6})")
-    return f"{symbol}: the book every {width}, and its trades", books, trades, seconds
+    for width, step in steps.items():
+        books = _table(session, f"FROM books({literal(symbol)}, '{width}', levels := {2 * BOOK_LEVELS})")
+        if any(books[side].combine_chunks().values for side in ("bid_prices", "ask_prices")):
+            trades = _table(session, f"FROM _depth_trades({days}, {step})")
+            return f"{symbol}: the book every {width}, and its trades", books, trades, step / 10**6
+    advice = "pass a narrower --timeframe" if given else "pass another --start and --end"
+    if not books.num_rows:
+        raise QueryError(
+            f"{symbol}'s book is drawn at each whole {width}, and none falls in the time recorded; {advice}"
+        )
+    raise QueryError(f"{symbol}'s book is empty at every {width} then; {advice}")
+
+
+def _steps(given: str | None, span_ns: int) -> list[tuple[str, int]]:
+    """Intervals to try, with their microseconds. A short-lived book may show only at a narrower one."""
+    if given is not None:
+        return [(width := _asked(given, timeframes.TICK), _seconds(width) * 10**6)]
+    widest = _seconds(_widths(timeframes.TICK, span_ns, MOST_BOOKS)[0])
+    whole = [own for own in reversed(_WIDTHS) if _seconds(own) <= widest and not timeframes.months(own)]
+    return [(own, _seconds(own) * 10**6) for own in whole] + [(f"{ms}ms", 1000 * ms) for ms in (100, 10, 1)]
 
 
 def _book(

@@ -1,0 +1,139 @@
+"""Charts of awkward data: bars off the clock, few candles, weekends, and trades beyond the book."""
+
+import datetime as dt
+import io
+import itertools
+
+import pyarrow as pa
+import pytest
+
+from ingest import Lake, QueryError, ReadOptions, TicklakeWarning, UsageError
+from ingest.formats import make_samples
+from tests.helpers import ingested, rows, value
+
+MONDAY = dt.datetime(2024, 3, 4, tzinfo=dt.UTC)
+MINUTE, HOUR, DAY = (dt.timedelta(**{unit: 1}) for unit in ("minutes", "hours", "days"))
+
+
+def with_bars(times, timeframe):
+    prices = {name: [10.0] * len(times) for name in ("open", "high", "low", "close", "volume")}
+    lake = Lake("lake")
+    lake.write(pa.table({"ts": times} | prices), ReadOptions(instrument="A", timeframe=timeframe), source="a")
+    return lake
+
+
+def every(step, count, start=MONDAY):
+    return [start + n * step for n in range(count)]
+
+
+def new_york_hours(days):
+    return [
+        time for day in every(DAY, days) if day.weekday() < 5 for time in every(HOUR, 7, day + 14.5 * HOUR)
+    ]
+
+
+def volume(figure):
+    return sum(bar.get_height() for bar in figure.axes[-1].patches)
+
+
+def ticks(figure):
+    axes = figure.axes[-1]
+    return dict(zip([own.get_text() for own in axes.get_xticklabels()], axes.get_xticks(), strict=True))
+
+
+def gaps(figure):
+    return [segment[0][0] for segment in figure.axes[-1].collections[-1].get_segments()]
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    make_samples(folder := tmp_path_factory.mktemp("demo") / "in")
+    return ingested(folder / "qsh", lake=folder.parent / "lake")
+
+
+@pytest.mark.parametrize(
+    ("times", "timeframe", "timezone", "width"),
+    [
+        (new_york_hours(14), "1h", None, "1h"),
+        (new_york_hours(14), "1h", "America/New_York", "1h"),
+        (new_york_hours(35), "1h", "America/New_York", "1d"),
+        (every(HOUR, 300, MONDAY + HOUR / 2), "1h", None, "1d"),
+        (every(HOUR, 100), "1h", "Asia/Kolkata", "1h"),
+        (every(7 * DAY, 400), "1w", None, "5w"),
+        (every(5 * HOUR, 6000), "5h", None, "25d"),
+    ],
+)
+def test_the_default_width_is_one_that_the_bars_fit(times, timeframe, timezone, width):
+    figure = with_bars(times, timeframe).plot("A", timezone=timezone)
+    assert (figure.get_suptitle(), volume(figure)) == (f"A: {width} candles of trade bars", 10 * len(times))
+
+
+def test_bars_that_fit_no_day_of_the_zone_are_cut_in_utc_unless_the_width_was_asked_for():
+    lake = with_bars(every(HOUR, 400), "1h")
+    with pytest.warns(TicklakeWarning, match="cut as in UTC"):
+        assert volume(lake.plot("A", timezone="Asia/Kolkata")) == 4000
+    with pytest.raises(QueryError, match="reaches past the end of a 4h bar"):
+        lake.plot("A", timezone="Asia/Kolkata", timeframe="4h")
+
+
+def test_a_width_that_the_bars_do_not_add_up_to_is_refused():
+    with pytest.raises(QueryError, match="1w bars make no 1mo candles"):
+        with_bars(every(7 * DAY, 9), "1w").plot("A", timeframe="1mo")
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 11, 19])
+@pytest.mark.parametrize(("step", "timeframe"), [(DAY, "1d"), (4 * HOUR, "4h"), (7 * MINUTE, "7m")])
+def test_time_labels_do_not_touch(count, step, timeframe):
+    figure = with_bars(every(step, count, MONDAY + 5 * step), timeframe).plot("A")
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in figure.axes[-1].get_xticklabels()]
+    assert boxes
+    assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
+
+
+def test_ticks_are_round_and_stand_where_their_time_is():
+    found = ticks(with_bars(every(7 * MINUTE, 40), "7m").plot("A"))
+    assert list(found)[:3] == ["00:00\n2024-03-04", "00:30", "01:00"]
+    assert list(found.values()) == pytest.approx([30 * n / 7 for n in range(10)])
+
+
+@pytest.mark.parametrize(("week", "missing", "marked"), [(7, {12, 13, 20}, [11.5, 17.5]), (5, {9}, [6.5])])
+def test_a_missing_weekend_is_a_gap_only_if_the_market_trades_then(week, missing, marked):
+    days = [day for n, day in enumerate(every(DAY, 42)) if day.weekday() < week and n not in missing]
+    lake = with_bars([*days, MONDAY + 42 * DAY, MONDAY + 43 * DAY], "1d")
+    assert gaps(lake.plot("A")) == marked
+    (legend,) = lake.plot("A", kind="calendar").legends
+    assert legend.get_texts()[1].get_text().endswith(f"day with none ({len(missing)})")
+
+
+def test_one_working_saturday_does_not_make_every_weekend_a_gap():
+    days = [day for n, day in enumerate(every(DAY, 40)) if day.weekday() < 5 or n == 12]
+    assert gaps(with_bars(days, "1d").plot("A")) == []
+
+
+def test_several_instruments_and_an_open_file_are_refused(demo):
+    with pytest.raises(UsageError, match="one instrument, and was given 'A', 'DEMO'"):
+        demo.plot(["DEMO", "A"])
+    with pytest.raises(UsageError, match="path or URL is needed here, not BytesIO"):
+        demo.plot("DEMO", io.BytesIO())
+
+
+def test_trades_after_the_last_book_have_a_place_of_their_own(demo):
+    axes = demo.plot("DEMO", kind="depth", timeframe="1h").axes[0]
+    books = value(demo, "SELECT count(*) FROM books('DEMO', '1h')")
+    last_hour = """SELECT sum(price * size) / sum(size) FROM trades
+                   WHERE instrument = 'DEMO' AND ts_recv > (SELECT max(ts) FROM books('DEMO', '1h'))
+                   GROUP BY side ORDER BY side"""
+    drawn = [y for marks in axes.collections[1:3] for x, y in marks.get_offsets() if x == books]
+    assert drawn == pytest.approx([price for (price,) in rows(demo, last_hour)])
+    assert len(drawn) == 2
+    assert axes.get_xlim()[1] > books
+
+
+def test_a_range_with_no_whole_interval_says_so_and_by_default_gets_a_narrower_one(demo):
+    span = {"kind": "depth", "start": "2024-03-04T10:00:00.2", "end": "2024-03-04T10:00:00.8"}
+    with pytest.raises(QueryError, match="each whole 1s, and none falls in the time recorded"):
+        demo.plot("DEMO", timeframe="1s", **span)
+    figure = demo.plot("DEMO", **span)
+    assert "every 100ms" in figure.get_suptitle()
+    assert figure.axes[0].get_xticklabels()[0].get_text() == "10:00:00.200\n2024-03-04"
