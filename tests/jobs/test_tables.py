@@ -18,6 +18,7 @@ from ingest import (
     WriteOptions,
     convert,
     open_file,
+    write_file,
 )
 from tests.builders import bars, stchx
 from tests.formats import test_table_layouts as layouts
@@ -223,6 +224,16 @@ def test_a_querys_daily_bars_keep_the_written_date(clock):
         f"{HEAD}2024-01-16 {clock},1,1,1,1,1\n", "SELECT date, open, high, low, close, volume FROM 'in.csv'"
     )
     assert found == [("A", "2024-01-16 00:00", 1)]
+
+
+@pytest.mark.parametrize("zone", ["Asia/Kolkata", "+05:30", "UTC"])
+def test_a_frames_daily_bars_keep_the_dates_of_their_own_zone(zone):
+    bar = dict.fromkeys(["open", "high", "low", "close", "volume"], 1) | {
+        "instrument": "A",
+        "timeframe": "1d",
+    }
+    write_file("o.stchx", pd.DataFrame(bar, pd.date_range("2024-01-16", periods=1, tz=zone)))
+    assert view_of("o.stchx", "bars", "unix_ns") == [(layouts.ns("2024-01-16"),)]
 
 
 def test_a_query_does_not_label_days_as_minutes():

@@ -6,20 +6,21 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from ingest.common.arrays import counting, to_arrow
+from ingest.common.arrays import counting, to_arrow, to_numpy
 from ingest.formats.base import Reading, ReadOptions
 from ingest.formats.table import words, zones
 from ingest.formats.table.cells import plain
 from ingest.formats.table.columns import Columns, When
 from ingest.formats.table.doubts import settled
 from ingest.formats.table.guards import DELETED, OTHER, TRADE, left_out
-from ingest.formats.table.moments import Moments
+from ingest.formats.table.moments import Moments, written_days
 from ingest.formats.table.plan import Plan, plan_of
 from ingest.formats.table.reader import ticks_note
 from ingest.formats.table.rows import WALL, WRITTEN
 from ingest.formats.table.sheet import LINE, Sheet
 from ingest.formats.table.spacing import Spacing
 from ingest.formats.table.tables import TABLES
+from ingest.formats.table.times import Dates
 from ingest.formats.table.words import readers
 
 __all__ = [
@@ -107,6 +108,13 @@ class Result:
         moments = Moments(self._sheet, options, Reading({}), self.time.main, witness=self.time.witness)
         for block in settled(_blocks(batches), moments.questions()):
             yield to_arrow(moments.read(block)[1], pa.int64())
+
+
+def days_in(bars: pa.RecordBatch, zone: str, has_zone: bool) -> pa.RecordBatch:
+    """Bars' `unix_ns` and `date`, with the dates that are written if their times are of that zone."""
+    stamps = Dates(None).read(bars["unix_ns"].cast(pa.timestamp("ns", zone)))
+    days = written_days(stamps, to_numpy(bars["date"]), has_zone)
+    return bars.set_column(1, "date", to_arrow(days, pa.date32()))
 
 
 def contradiction(batches: Iterable[pa.RecordBatch], timeframe: str) -> str | None:

@@ -30,7 +30,8 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     """Run the query once, into a temporary table. Returns a SELECT by its view, and the columns not used."""
     options = request.read_options
     options = replace(options, timezone=options.timezone or request.options.timezone)
-    files = _run(session, request, options)
+    frame = table.as_arrow(request.data) if request.query is None else None
+    files = _run(session, request, options, frame)
     given = Given.of(session)
     view = query_columns.choose_view(given, request, list(target.exports.keeps))
     used = _select(given, request, options, view, bool(files))
@@ -38,7 +39,9 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     if view == "bars":
         is_labelled |= _normalise_timeframes(session, request.timeframe)
         if query_times.written_day(given) is None:
-            query_times.keep_written_days(session, [batch for days in files for batch in days])
+            days = [batch for own in files for batch in own]
+            days += query_times.days_of_a_frame(given, frame.schema, bool(options.timezone)) if frame else []
+            query_times.keep_written_days(session, days)
     _require_values(session, view)
     if is_labelled:
         query_times.require_spacing(session, request.timeframe or "", options.timezone or "UTC")
@@ -55,11 +58,11 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     return {view: select}, unused
 
 
-def _run(session: Session, request: Request, options: ReadOptions) -> list[Days]:
+def _run(session: Session, request: Request, options: ReadOptions, frame: object) -> list[Days]:
     """Fill `_given`. Returns the written days of each table that the query names bare."""
     files: list[Days] = []
     if request.query is None:
-        query = session.lend(table.as_arrow(request.data))
+        query = session.lend(frame)
     else:
         query, files = with_typed_files(session, request.query, options)
     if (relation := session.sql(query, request.scope)) is None:

@@ -86,6 +86,14 @@ def require_exact(session: Session, columns: dict[str, str]) -> None:
             raise ExportError(f"{name} must be an exact whole number, and {cell} is not")
 
 
+def days_of_a_frame(given: Given, schema: pa.Schema, has_zone: bool) -> list[pa.RecordBatch]:
+    """DuckDB forgets the zone of a frame's times, and with it the date of a bar at midnight there."""
+    if not (zone := getattr(schema.types[given.result.time.main], "tz", None)):
+        return []
+    bars = given.session.batches(given.session.select("SELECT DISTINCT unix_ns, date FROM _selected"))
+    return [result.days_in(batch, zone, has_zone) for batch in bars]
+
+
 def keep_written_days(session: Session, days: list[pa.RecordBatch]) -> None:
     """A file's daily bars keep the dates that are written, though the query saw only their instants."""
     if not days:
