@@ -3,7 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from itertools import groupby
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -36,7 +38,15 @@ FIELDS = (
 File = dict[str, Any]
 """Those fields of a file's entry."""
 _OF_THE_FILE = ("instrument", "timeframe", "date", "source_id", "format")
-_THREADED_ROWS = 1 << 15
+_MANY_ROWS = 1 << 15
+
+
+class _Rows(NamedTuple):
+    """Stored columns, with the files that they are from in turn, and how many rows from each."""
+
+    batch: pa.RecordBatch
+    files: list[File]
+    counts: list[int]
 
 
 @dataclass(frozen=True)
@@ -114,40 +124,56 @@ class Direct:
     schema: pa.Schema
     scope: Scope
 
-    def batches(self, file: File) -> Iterator[pa.RecordBatch]:
-        """A file's rows in the scope, in `seq` order, once its checksum is verified."""
-        table, scope = self.tables[file["table"]], self.scope
-        origins = [self.origins[table.name][name] for name in self.schema.names]
+    def batches(self, files: Sequence[File]) -> Iterator[pa.RecordBatch]:
+        """The rows in the scope, a file after another and in `seq` order, once its checksum is verified."""
+        for name, same_table in groupby(files, itemgetter("table")):
+            yield from filter(len, self._of_a_table(self.tables[name], list(same_table)))
+
+    def _of_a_table(self, table: StoredTable, files: list[File]) -> Iterator[pa.RecordBatch]:
+        scope, origins = self.scope, [self.origins[table.name][name] for name in self.schema.names]
         limits = [
             (name, low, high)
-            for name, low, high, first, last in (
-                ("unix_ns", scope.first_ns, scope.last_ns, file["first_ns"], file["last_ns"]),
-                ("date", scope.first_day, scope.last_day, file["first_day"], file["last_day"]),
+            for name, unit, low, high in (
+                ("unix_ns", "ns", scope.first_ns, scope.last_ns),
+                ("date", "day", scope.first_day, scope.last_day),
             )
-            if (low is not None and first < low) or (high is not None and last > high)
+            if (low is not None and any(file[f"first_{unit}"] < low for file in files))
+            or (high is not None and any(file[f"last_{unit}"] > high for file in files))
         ]
         wanted = {"ts" if own == "unix_ns" else own for own in (*origins, *(limit[0] for limit in limits))}
-        stored = [name for name in table.names if name in wanted and name not in table.path_columns] or [
-            "seq"
-        ]
-        with verified(self.root, file["path"], file["checksum"], file["bytes"]) as parquet:
-            for group in range(parquet.num_row_groups):
-                if not limits or _may_have(parquet, group, scope):
-                    rows = parquet.read_row_group(group, stored, use_threads=file["rows"] > _THREADED_ROWS)
-                    for batch in rows.to_batches():
-                        for name, low, high in limits:
-                            values = to_numpy(_column(batch, file, table, name, None))
-                            batch = batch.filter(
-                                (low is None or values >= low) & (high is None or values <= high)
-                            )
-                        columns = [
-                            _column(batch, file, table, *own)
-                            for own in zip(origins, self.schema.types, strict=True)
-                        ]
-                        yield pa.RecordBatch.from_arrays(columns, schema=self.schema)
+        stored = [name for name in table.names if name in wanted and name not in table.path_columns]
+        for rows in _gathered(self._decoded(files, stored or ["seq"], bool(limits))):
+            columns = [_column(rows, table, *own) for own in zip(origins, self.schema.types, strict=True)]
+            batch, masks = pa.RecordBatch.from_arrays(columns, schema=self.schema), list[Any]()
+            for name, low, high in limits:
+                values = to_numpy(_column(rows, table, name, pa.date32()))
+                masks.append((low is None or values >= low) & (high is None or values <= high))
+            yield batch.filter(np.logical_and.reduce(masks)) if masks else batch
 
-    def read(self, files: Sequence[File]) -> list[pa.RecordBatch]:
-        return [batch for file in files for batch in self.batches(file)]
+    def _decoded(self, files: list[File], columns: list[str], is_cut: bool) -> Iterator[_Rows]:
+        for file in files:
+            with verified(self.root, file["path"], file["checksum"], file["bytes"]) as parquet:
+                for group in range(parquet.num_row_groups):
+                    if not is_cut or _may_have(parquet, group, self.scope):
+                        rows = parquet.read_row_group(group, columns, use_threads=file["rows"] > _MANY_ROWS)
+                        yield from (_Rows(batch, [file], [len(batch)]) for batch in rows.to_batches())
+
+
+def _gathered(pieces: Iterator[_Rows]) -> Iterator[_Rows]:
+    """Small ones are joined, since Python's share of the work is the same for any number of rows."""
+
+    def joined(some: list[_Rows]) -> _Rows:
+        batches = [own.batch for own in some]
+        batch = pa.concat_batches(batches) if len(some) > 1 else batches[0]
+        return _Rows(batch, [own.files[0] for own in some], list(map(len, batches)))
+
+    held, count = list[_Rows](), 0
+    for piece in pieces:
+        held.append(piece)
+        if (count := count + len(piece.batch)) >= _MANY_ROWS:
+            yield joined(held)
+            held, count = [], 0
+    yield from map(joined, filter(None, [held]))
 
 
 def _may_have(parquet: pq.ParquetFile, group: int, scope: Scope) -> bool:
@@ -162,9 +188,8 @@ def _may_have(parquet: pq.ParquetFile, group: int, scope: Scope) -> bool:
     )
 
 
-def _column(
-    batch: pa.RecordBatch, file: File, table: StoredTable, origin: str | Constant, kind: Any
-) -> pa.Array:
+def _column(rows: _Rows, table: StoredTable, origin: str | Constant, kind: pa.DataType) -> pa.Array:
+    batch = rows.batch
     if isinstance(origin, Constant):
         return _repeated(origin.value, kind, len(batch))
     if origin in ("ts", "unix_ns"):
@@ -180,16 +205,19 @@ def _column(
         )
         return to_arrow(cut, kind)
     if origin in _OF_THE_FILE and (origin != "date" or not table.is_bars):
-        value = (
+        said = [
             table.format
             if origin == "format"
             else day_of(file["first_day"])
             if origin == "date"
             else file[origin]
-        )
-        return _repeated(value, kind, len(batch))
+            for file in rows.files
+        ]
+        if len(set(said)) == 1:
+            return _repeated(said[0], kind, len(batch))
+        return pa.array(said, kind).take(np.repeat(np.arange(len(said)), rows.counts))
     column = batch[origin]
-    return column if kind is None or column.type == kind else column.cast(kind)
+    return column if column.type == kind else column.cast(kind)
 
 
 def _repeated(value: object, kind: pa.DataType, count: int) -> pa.Array:

@@ -127,10 +127,10 @@ def in_time_order(
             if direct is None:
                 yield from through_duckdb(run)
             elif run.is_ordered:
-                each = (batch for file in run.files for batch in direct.batches(file) if len(batch))
+                each = direct.batches(run.files)
                 yield from ahead(each, 1) if run.rows > WINDOW_ROWS else each
             else:
-                rows = pa.Table.from_batches(direct.read(run.files), direct.schema)
+                rows = pa.Table.from_batches(direct.batches(run.files), direct.schema)
                 yield from (
                     rows.sort_by([(name, "ascending") for name in _ORDER]).select(schema.names).to_batches()
                 )

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain
 
 import pyarrow as pa
 
@@ -13,7 +14,8 @@ from ingest.query.definitions import market_views
 from ingest.query.ordering import entries
 from ingest.query.session import Session
 
-_FEW_FILES = 16
+_SHARE = 8
+"""The fewest files that are worth a thread."""
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,12 @@ def picked(session: Session, tree: syntax.Node, scope: Scope) -> Picked | None:
 
     def read() -> pa.Table:
         listed = entries(files)
-        if len(listed) < _FEW_FILES:
-            return pa.Table.from_batches(direct.read(listed), direct.schema)
+        if len(listed) < 2 * _SHARE:
+            return pa.Table.from_batches(direct.batches(listed), direct.schema)
+        size = max(_SHARE, len(listed) // (4 * cores()))
         with ThreadPoolExecutor(cores()) as pool:
-            parts = pool.map(direct.read, (listed[at : at + 8] for at in range(0, len(listed), 8)))
-            return pa.Table.from_batches([batch for part in parts for batch in part], direct.schema)
+            shares = (direct.batches(listed[at : at + size]) for at in range(0, len(listed), size))
+            return pa.Table.from_batches(chain.from_iterable(pool.map(list, shares)), direct.schema)
 
     return Picked(names, read)
 

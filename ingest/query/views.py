@@ -165,14 +165,11 @@ class Views:
 
     def files(self, name: str, scope: Scope) -> pa.Table:
         """The files behind a market view or a stored table."""
-        if name in self.tables:
-            return rows_with(within(self.catalog.snapshot.of(scope.instruments), scope), "table", [name])
         if self._last_fed[:2] != (name, scope):
-            self._last_fed = (
-                name,
-                scope,
-                replace(self.series, files=self.catalog.snapshot.of(scope.instruments)).feeding(name, scope),
-            )
+            files, rest = self.catalog.snapshot.of(scope.instruments), replace(scope, instruments=None)
+            if name in self.tables:
+                return rows_with(within(files, rest), "table", [name])
+            self._last_fed = name, scope, replace(self.series, files=files).feeding(name, rest)
         return self._last_fed[2]
 
     def _checked(self, files: pa.Table) -> pa.Table:

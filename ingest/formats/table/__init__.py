@@ -57,7 +57,7 @@ def _sample(folder: Path) -> None:
 _ENDINGS = (".csv", ".txt", ".tsv", ".parquet")
 FORMAT = Format(
     name="table",
-    revision=2,
+    revision=1,
     extensions=(*_ENDINGS, *(f"{ending}.gz" for ending in _ENDINGS)),
     on_request=True,
     unpacks=True,

@@ -77,8 +77,8 @@ class _Feed:
         self._in_order: list[str] | None = None
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
-            selects, self.lacking = select_from_query(session, request, target)
-            self.notes = session.remarks(Scope())
+            selects, self.lacking, notes = select_from_query(session, request, target)
+            self.notes = [*session.remarks(Scope()), *notes]
             self._selects, self._nothing = (
                 lambda window: selects,
                 lambda: ExportError("the query gave no rows"),

@@ -26,8 +26,10 @@ _WORDS = {
 _NEVER_NULL = ("unix_ns", "instrument", "timeframe", "action", "name")
 
 
-def select_from_query(session: Session, request: Request, target: Format) -> tuple[dict[str, str], set[str]]:
-    """Run the query once, into a temporary table. Returns a SELECT by its view, and the columns not used."""
+def select_from_query(
+    session: Session, request: Request, target: Format
+) -> tuple[dict[str, str], set[str], list[str]]:
+    """Run the query once, into a temporary table. Gives a SELECT by its view, unused columns, and notes."""
     options = request.read_options
     options = replace(options, timezone=options.timezone or request.options.timezone)
     frame = table.as_arrow(request.data) if request.query is None else None
@@ -54,8 +56,7 @@ def select_from_query(session: Session, request: Request, target: Format) -> tup
     if view == "trades" and request.timeframe:
         view, (select, notes) = "bars", bars_of_trades(session, request, select)
         given.notes += notes
-    session._remarks += given.notes  # they become the export's notes
-    return {view: select}, unused
+    return {view: select}, unused, given.notes
 
 
 def _run(session: Session, request: Request, options: ReadOptions, frame: object) -> list[Days]:
