@@ -5,7 +5,7 @@ import posixpath
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 from urllib.parse import quote, unquote, urlsplit
 
@@ -56,9 +56,11 @@ class Location:
 
     _fs: fsspec.AbstractFileSystem
     path: str
+    is_local: bool = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
-        store_of(self._fs)  # so that a forked process can tell that the file system is not its own
+        # Asking for the store also lets a forked process tell that the file system is not its own.
+        object.__setattr__(self, "is_local", store_of(self._fs).is_local)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Location, (self._fs, self.path)
@@ -121,10 +123,6 @@ class Location:
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
         return self.store.fs
-
-    @property
-    def is_local(self) -> bool:
-        return self.store.is_local
 
     @property
     def name(self) -> str:

@@ -215,7 +215,11 @@ class Archive:
         return path.encode(self.encoding).decode("cp437")
 
     def show(self, path: str) -> str:
-        return f"{self.source}!/{path}"
+        return f"{self._shown}!/{path}"
+
+    @cached_property
+    def _shown(self) -> str:
+        return str(self.source)
 
     @cached_property
     def _uri(self) -> str:

@@ -51,6 +51,13 @@ class SourceEntry:
     arrived_ns: int = 0
     since: int = 0
 
+    def but(self, **changes: Any) -> "SourceEntry":
+        """As `dataclasses.replace`, which takes long enough to show in a folder of small files."""
+        if unknown := changes.keys() - vars(self).keys():
+            raise TypeError(f"a source has no {unknown}")
+        vars(changed := object.__new__(SourceEntry)).update(vars(self), **changes)
+        return changed
+
     @property
     def plain_digest(self) -> str:
         """The same however the bytes are packed."""

@@ -40,7 +40,7 @@ def with_history(catalog: Catalog, change: Change) -> Change:
     )
     return replace(
         change,
-        sources=[replace(own, since=number) if own.since == NOT_COMMITTED else own for own in change.sources],
+        sources=[own.but(since=number) if own.since == NOT_COMMITTED else own for own in change.sources],
         retired=change.retired + retired,
         counts=change.counts | dict(+counts),
     )

@@ -264,7 +264,7 @@ class Session:
             return gone(f"the data file {file[0]}")
         if refused := re.search(r"StorageError: (.*)", message):  # DuckDB adds Python's traceback to it
             return StorageError(refused[1])
-        summary = self.root.cause(Exception(message.split("\n\n")[0]))
+        summary = self.root.cause(Exception(message.split("\n\n")[0].removeprefix("Invalid Input Error: ")))
         if message.startswith("Parser Error") and (line := re.search(r"^LINE (\d+):", message, re.MULTILINE)):
             summary += f" (line {line[1]})"
         is_damage = file or re.search("TProtocolException|ZSTD", message)

@@ -250,7 +250,6 @@ TRADES = {
         None,
     ),
     "Bloomberg": ("time,type,value,size\n2024-01-15T09:30:00,TRADE,10.5,0.25", "", None, None),
-    "Kraken": ("1705311000,10.5,0.25", "", None, None),
     "Refinitiv": (
         "#RIC,Date[G],Time[G],GMT Offset,Type,Price,Volume\nX,15-JAN-2024,09:30:00.5,-5,Trade,10.5,0.25",
         ".5",

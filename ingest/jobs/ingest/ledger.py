@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 
 from ingest.formats.base import Source
 from ingest.jobs.ingest.losses import Edition
@@ -96,7 +95,7 @@ class Ledger:
         self._taken.add(entry.source_id)
 
     def amend(self, entry: SourceEntry, **changes: object) -> SourceEntry:
-        if (amended := replace(entry, **changes)) != self._entries[entry.source_id]:  # type: ignore[arg-type]
+        if (amended := entry.but(**changes)) != self._entries[entry.source_id]:
             self._put(amended)
             self._amended.add(entry.source_id)
         return amended

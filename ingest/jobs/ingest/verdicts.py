@@ -98,7 +98,7 @@ class Verdicts:
             )
             return self._as_a_copy(task, later, entry.plain_digest)
         if done.entry is None:  # an empty file, which is nobody's copy
-            new = Edition(replace(entry, copies=[], since=NOT_COMMITTED), [])
+            new = Edition(entry.but(copies=[], since=NOT_COMMITTED), [])
         return self._other_bytes(task, done, new, old) if old else self._add(task, new)
 
     def _as_known(self, task: Task, digest: str, old: SourceEntry | None) -> SourceEntry | None:
@@ -112,7 +112,7 @@ class Verdicts:
         read_as = {"settings": json.dumps(source.settings), "revision": FORMATS[source.format].revision}
         alike = [own for own in found if (own.settings, own.revision) == tuple(read_as.values())]
         entry = next(iter(alike or [own for own in found if own is old]), None)
-        return entry and replace(entry, uri=source.file.uri, stamp=task.stamp, mount=task.mount)
+        return entry and entry.but(uri=source.file.uri, stamp=task.stamp, mount=task.mount)
 
     def _twin(self, task: Task, new: Edition, old: SourceEntry | None) -> SourceEntry | None:
         """The source that has this content."""
@@ -157,7 +157,7 @@ class Verdicts:
                 "arrived_ns": twin.arrived_ns or twin.ingested_ns,
                 **_at(twin.home),
             }
-            self._take(task, replace(new, entry=replace(new.entry, **kept)), twin)
+            self._take(task, replace(new, entry=new.entry.but(**kept)), twin)
         elif is_home:
             self.ledger.amend(twin, hides=self._hides(twin))
             self._say(task, "unchanged" if was_home else "moved", twin.source_id)
@@ -236,7 +236,7 @@ class Verdicts:
         copies = [
             own for own in others if not self._whereabouts.is_gone(own) and not (loses and own in holding)
         ]
-        if not self._take(task, replace(new, entry=replace(new.entry, copies=copies)), old):
+        if not self._take(task, replace(new, entry=new.entry.but(copies=copies)), old):
             return
         if names := some_of(place.uri for place in holding):
             fate = (
@@ -250,9 +250,7 @@ class Verdicts:
             self._warn(task, f"its security is now named {name!r}, not {security_name(old)!r}")
 
     def _add(self, task: Task, new: Edition, hides: bool | None = None) -> None:
-        entry = replace(
-            new.entry, source_id=self.ledger.free_id(task.source), hides=hides or self._rules.hides
-        )
+        entry = new.entry.but(source_id=self.ledger.free_id(task.source), hides=hides or self._rules.hides)
         if self._take(task, replace(new, entry=entry), None) and (other := self.ledger.displaced_by(entry)):
             self._warn(
                 task,
@@ -264,7 +262,7 @@ class Verdicts:
         if cause := self._barred.get(task.source.name):
             self._say(task, "failed", old.source_id if old else None, cause, refused=True)
             return False
-        entry = replace(new.entry, source_id=old.source_id, hides=self._hides(old)) if old else new.entry
+        entry = new.entry.but(source_id=old.source_id, hides=self._hides(old)) if old else new.entry
         self.ledger.write(entry, new.files)
         self.warnings += [(task.source.name, warning) for warning in entry.warnings]
         if old and (changes := _other_options(old, entry)):

@@ -3,6 +3,7 @@
 import json
 import time
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import BinaryIO, cast
 
 from ingest.common.errors import TicklakeError
@@ -39,7 +40,7 @@ class Task:
     listed_as: str | None = None
     """The URI that the catalog has for this source, where the plan found it under another."""
 
-    @property
+    @cached_property
     def uris(self) -> tuple[str, ...]:
         """What the catalog may call its place. The first release left a server out of a URI."""
         return self.source.file.uri, self.source.file.old_uri, *filter(None, [self.listed_as])
@@ -121,7 +122,7 @@ def _read(task: Task, writer: PartitionedWriter, to: Destination, watch: Watch) 
         if task.known and stream.digest() in task.known:
             return Done(stream.digest())
         with read(source, cast(BinaryIO, stream), Wanted()) as reading:
-            writer.source = replace(_entry(task, reading, "", to), status="partial")
+            writer.source = _entry(task, reading, "", to).but(status="partial")
             for chunk in reading.chunks:
                 watch.check()
                 writer.add(chunk)
@@ -134,7 +135,7 @@ def _read(task: Task, writer: PartitionedWriter, to: Destination, watch: Watch) 
         raise TicklakeError(f"{'; '.join(reading.warnings)} (refused by --strict)")
     writer.source = entry = _entry(task, reading, digest, to)
     files = writer.finish(watch.check)
-    return Done(digest, replace(entry, **totals(files, TABLES)), files, writer.coverage, hole, reading.notes)
+    return Done(digest, entry.but(**totals(files, TABLES)), files, writer.coverage, hole, reading.notes)
 
 
 def _require_one_version(before: InputFile, digest: str, source: Source) -> None:
