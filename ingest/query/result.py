@@ -128,8 +128,7 @@ class Result:
         if not isinstance(out, str | os.PathLike):
             # What has been written cannot be taken back, so only the start is tried again.
             own, _ = self._getting(lambda own: (own, own._relation.project("1")), streams=True)
-            with own._session.explained():
-                own._render(out, kind, spreadsheet_safe)
+            own._render(out, kind, spreadsheet_safe)
             return
         protect(self._session.site, place := Location.of(out, storage_options))
 
