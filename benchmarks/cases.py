@@ -90,7 +90,7 @@ def month(inputs: Inputs, runs: int) -> Figures:
     peak = peak_mb(TICKLAKE, "ingest", days, "--lake", out)
     remark = f"{int(rows) / ours / 1e6:.0f} million rows a second, peak memory {peak:.0f} MB"
     yield Figure("Ingest 30 days of .qrsdp", ours, usual, "the usual script", 1 / 2.5, remark=remark)
-    yield Figure("Size of that lake", size, 5, "the limit", 1, "bytes a row")
+    yield Figure("Size of the lake of 30 days", size, 5, "the limit", 1, "bytes a row")
 
 
 def order_log_size(inputs: Inputs, runs: int) -> Figures:

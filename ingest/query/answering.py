@@ -34,11 +34,8 @@ class _Question:
             return session.select("SELECT NULL AS done WHERE false") if relation is None else relation
 
         def as_it_was() -> Site:
-            return (
-                replace(site, as_of=session.views.catalog.number or None)
-                if session.views.has_opened
-                else site
-            )
+            has_versions = session.views.has_opened and session.views.catalog.history.runs
+            return replace(site, as_of=session.views.catalog.number) if has_versions else site
 
         # Only a lone SELECT is sure to do no harm if it is run twice.
         again = (lambda: self.ask(as_it_was())[0]) if parsed else None

@@ -154,7 +154,7 @@ class Result:
         def first_rows(own: Result) -> Grid:
             rows = rendering.first_rows(own._session, own._relation, count + 1)
             kinds = list(map(rendering.kind_of, own._relation.types))
-            return Grid(own.columns, kinds, rows[:count], len(rows) > count)
+            return Grid(own._relation.columns, kinds, rows[:count], len(rows) > count)
 
         return self._getting(first_rows)
 

@@ -233,9 +233,16 @@ def test_a_result_can_be_used_while_it_streams_and_after_its_files_are_retired(l
     assert out.getvalue() == b"n\n" + b"2\n" * 100_000
 
 
+def test_a_result_that_is_used_in_turn_is_asked_only_once(monkeypatch):
+    held = ingested(put("a.stchx", stchx(bars(2)))).sql("SELECT count(*) AS n FROM bars")
+    monkeypatch.delattr(Session, "sql")
+    assert (repr(held).split()[-1], held.to_list(), held.columns) == ("2", [{"n": 2}], ["n"])
+
+
 def test_a_query_whose_files_are_retired_as_it_starts_answers_as_the_lake_was(lake, monkeypatch):
     lake.ingest(put("a.stchx", stchx(bars(2))))
-    define = Session._define
+    define, query = Session._define, "SELECT count(close) FROM bars"
+    rows(lake, query)  # after which nothing is defined before the catalog is read
 
     def racing(*arguments):
         monkeypatch.setattr(Session, "_define", define)
@@ -243,7 +250,7 @@ def test_a_query_whose_files_are_retired_as_it_starts_answers_as_the_lake_was(la
         define(*arguments)
 
     monkeypatch.setattr(Session, "_define", racing)
-    assert rows(lake, "SELECT count(close) FROM bars") == [(2,)]
+    assert rows(lake, query) == [(2,)]
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
