@@ -46,6 +46,11 @@ def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
             yield value
 
 
+def local_uri(path: str) -> str:
+    is_shared = path.startswith("//")  # a UNC path, which starts with its host
+    return f"file://{'' if is_shared else '/'}" + quote(os.fsencode(path.lstrip("/")), safe="/:")
+
+
 @dataclass(frozen=True, slots=True)
 class Location:
     """A path that is never taken for a glob.
@@ -110,6 +115,10 @@ class Location:
         with self.guard():
             return Location(self._fs, self.store.path_of(uri))
 
+    def at(self, path: str) -> "Location":
+        """Another path on the same file system."""
+        return Location(self._fs, path)
+
     def __truediv__(self, relative: str) -> "Location":
         return Location(self._fs, f"{self.path.rstrip('/')}/{relative}")
 
@@ -136,8 +145,7 @@ class Location:
     def uri(self) -> str:
         """An absolute URL with no credential in it."""
         if self.is_local:
-            is_shared = self.path.startswith("//")  # a UNC path, which starts with its host
-            return f"file://{'' if is_shared else '/'}" + quote(os.fsencode(self.path.lstrip("/")), safe="/:")
+            return local_uri(self.path)
         scheme, _, rest = redact(self.store.url_of(self.path)).partition("://")
         return f"{scheme}://{self._server}{rest}"
 

@@ -15,7 +15,7 @@ from typing import IO, Any, BinaryIO, cast
 from urllib.parse import quote
 
 from ingest.common.errors import FormatError, StorageError
-from ingest.common.storage import Location
+from ingest.common.storage import Location, local_uri
 from ingest.common.stores.download import Download
 
 # Market data packs 2 to 20 times. Deflate cannot pass 1,032, so a limit near that would stop nothing.
@@ -132,7 +132,7 @@ class Disk:
         return Disk, (self.location,)
 
     def at(self, path: str) -> Location:
-        return Location(self.location.fs, path)
+        return self.location.at(path)
 
     @cached_property
     def _here(self) -> str:
@@ -142,7 +142,7 @@ class Disk:
         return path.removeprefix(self._here) if self.location.is_local else self.uri(path)
 
     def uri(self, path: str) -> str:
-        return self.at(path).uri
+        return local_uri(path) if self.location.is_local else self.at(path).uri
 
     def open(self, path: str) -> BinaryIO:
         return self.at(path).open()
