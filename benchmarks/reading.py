@@ -21,9 +21,9 @@ def _arctic(inputs: Inputs) -> tuple[Any, Any]:
         module = importlib.import_module("arcticdb")
     except ImportError:
         raise FileNotFoundError("arcticdb is not installed") from None
-    return module, module.Arctic(f"lmdb://{inputs.scratch}/arctic").get_library(
-        "peer", create_if_missing=True
-    )
+    database = module.Arctic(f"lmdb://{inputs.scratch}/arctic")
+    database.delete_library("peer")  # which a kept scratch folder may have
+    return module, database.create_library("peer")
 
 
 def _compare(
