@@ -1,21 +1,18 @@
 """A query that only picks columns, instruments and days of one view needs no query engine."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import chain
 
 import pyarrow as pa
 
 from ingest.common.scope import Scope
-from ingest.common.threads import cores
 from ingest.query import pruning, syntax
 from ingest.query.definitions import market_views
 from ingest.query.ordering import entries
 from ingest.query.session import Session
 
-_SHARE = 8
-"""The fewest files that are worth a thread."""
+_FEW_FILES = 32
+"""For more, DuckDB's threads make up for the time that it takes to start."""
 
 
 @dataclass(frozen=True)
@@ -34,19 +31,9 @@ def picked(session: Session, tree: syntax.Node, scope: Scope) -> Picked | None:
     if (names := _columns(node["select_list"], session.schema(view).names)) is None:
         return None
     files = session.note_reading(view, scope & asked, asked)
-    if (direct := session.direct(view, files, names, scope & asked)) is None:
+    if files.num_rows > _FEW_FILES or (direct := session.direct(view, files, names, scope & asked)) is None:
         return None
-
-    def read() -> pa.Table:
-        listed = entries(files)
-        if len(listed) < 2 * _SHARE:
-            return pa.Table.from_batches(direct.batches(listed), direct.schema)
-        size = max(_SHARE, len(listed) // (4 * cores()))
-        with ThreadPoolExecutor(cores()) as pool:
-            shares = (direct.batches(listed[at : at + size]) for at in range(0, len(listed), size))
-            return pa.Table.from_batches(chain.from_iterable(pool.map(list, shares)), direct.schema)
-
-    return Picked(names, read)
+    return Picked(names, lambda: pa.Table.from_batches(direct.batches(entries(files)), direct.schema))
 
 
 def _columns(items: list[syntax.Node], known: list[str]) -> list[str] | None:
