@@ -25,7 +25,8 @@ SELECT _time(unix_ns) AS ts, unix_ns, _day(day) AS date, instrument, next_id AS 
 FROM stamped;
 
 -- An order log is cut at its first selected record. The orders that rest then are added again at the start, in
--- the order of their arrival, and as one transaction. Later records with earlier stamps stay, as when a new session lists old orders.
+-- the order of their arrival, and as one transaction. Later records with earlier stamps stay, as when a new
+-- session lists old orders.
 CREATE MACRO _orders_at_the_start(recorded, start_ns, start_day) AS TABLE
 WITH records AS NOT MATERIALIZED (
     SELECT *, unix_ns >= coalesce(start_ns, unix_ns) AND date >= _day(start_day) AS is_selected

@@ -168,7 +168,7 @@ def _coming_back(change: Change, before: dict[str, SourceEntry], whereabouts: Wh
     options = []
     for entry in change.sources:
         if (undone := before.get(entry.source_id)) and is_there(undone):
-            if whereabouts.state(entry.home, entry) != "same" and entry.plain_digest != undone.plain_digest:
+            if entry.plain_digest != undone.plain_digest and whereabouts.state(entry.home, entry) != "same":
                 files.append(entry.name)
             elif json.loads(entry.settings) != json.loads(undone.settings):
                 options.append(entry.name)

@@ -23,6 +23,8 @@ TAGGED = f"{HISTORY}/tagged"
 
 Grain = Literal["day", "month", "year", "decade"]
 GRAINS: tuple[Grain, ...] = get_args(Grain)
+DRY_RUN = "0" * 12
+"""Stands for the run in the names of files that are never written."""
 NO_INSTRUMENT = "__none__"
 MAX_VALUE_LENGTH = 100
 

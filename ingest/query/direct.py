@@ -173,7 +173,8 @@ def _gathered(pieces: Iterator[_Rows]) -> Iterator[_Rows]:
         if (count := count + len(piece.batch)) >= _MANY_ROWS:
             yield joined(held)
             held, count = [], 0
-    yield from map(joined, filter(None, [held]))
+    if held:
+        yield joined(held)
 
 
 def _may_have(parquet: pq.ParquetFile, group: int, scope: Scope) -> bool:

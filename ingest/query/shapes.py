@@ -1,4 +1,4 @@
-"""Make a result fit what cannot take repeated column names or DuckDB's intervals."""
+"""Make a result fit what cannot take repeated column names, DuckDB's intervals or large ids beside NULLs."""
 
 import json
 import warnings

@@ -154,19 +154,4 @@ def _is_plausible(layout: Layout, rows: list[list[str]]) -> bool:
         return are_bars
     if columns[first:] == ["price", "-", "-", "size"]:
         return not are_bars and sum(bid <= ask for _, bid, ask, _ in numbers) >= 0.9 * len(numbers)
-    if columns == ["ts", "price", "size"] and layout.cells.startswith("seconds"):
-        return _are_trades([row[1:3] for row in rows])
     return True
-
-
-def _are_trades(pairs: list[list[str]]) -> bool:
-    """A bid and its ask are close together, and sizes vary more than prices."""
-    numbers = [
-        [float(cell.replace(",", ".")) for cell in pair]
-        for pair in pairs
-        if len(pair) == 2 and all(map(_NUMBER.fullmatch, pair))
-    ]
-    if not numbers or 2 * sum(abs(size - price) <= 0.2 * price for price, size in numbers) > len(numbers):
-        return False
-    prices, sizes = zip(*numbers, strict=True)
-    return min(prices) > 0 and max(prices) * min(sizes) <= max(sizes) * min(prices)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from ingest.common.errors import ExportError, counted
 from ingest.formats.table import result
 from ingest.formats.table.result import Plan, Result
+from ingest.formats.table.tables import PRICES
 from ingest.jobs.export.request import Request
 from ingest.query.definitions import definitions, identifier, literal, nullable
 from ingest.query.session import Session
@@ -18,7 +19,6 @@ REQUIRED = {
     "orders": ("action", "side", "price", "size", "order_id"),
     "stats": ("name", "value"),
 }
-_PRICES = ("open", "high", "low", "close", "price", "bid_price", "ask_price")
 _TIMES = ("ts", "unix_ns", "date")
 _SAMPLE_ROWS = 10_000
 
@@ -106,7 +106,7 @@ def expressions(given: Given, plan: Plan, reads_a_file: bool) -> dict[str, str]:
     values = {name: given.column(number) for name, number in plan.columns.items()}
     readers = result.readers(plan.view, plan.side_may_be_a)
     for name, number in plan.columns.items():
-        if name in _PRICES and given.kinds[number] == "FLOAT":
+        if name in PRICES and given.kinds[number] == "FLOAT":
             values[name] += "::VARCHAR"  # 0.57, not 0.5699999928
         elif (
             name in readers

@@ -16,7 +16,7 @@ from ingest.jobs.ingest.planning import Plan, Planner
 from ingest.jobs.ingest.report import IngestReport, SourceReport
 from ingest.jobs.ingest.rules import Rules
 from ingest.jobs.ingest.work import Destination, Watch
-from ingest.lake import retention
+from ingest.lake import paths, retention
 from ingest.lake.catalog import BEHIND, Catalog
 from ingest.lake.history import KEEP_DAYS
 from ingest.lake.log import Change
@@ -142,7 +142,7 @@ class _Job:
 
     def _read(self, plan: Plan, committer: Committer, transaction: Transaction | None) -> None:
         rules, tasks = self.rules, sorted(plan.tasks, key=lambda task: not task.may_be_a_copy)
-        root, run = (transaction.root, transaction.run) if transaction else (None, "0" * 12)
+        root, run = (transaction.root, transaction.run) if transaction else (None, paths.DRY_RUN)
         bar_period = self.catalog.bar_period or rules.bar_period
         to = Destination(root, run, bar_period, rules.strict, rules.force, rules.hides, self.started_ns)
         done, total, committed = 0, sum(task.source.file.size for task in tasks), time.monotonic()

@@ -23,7 +23,7 @@ class Ledger:
         self._amended: set[str] = set()
         self._dropped: list[str] = []
         uris = {uri for task, _ in finished for uri in task.uris}
-        digests = {own for _, d in finished for own in (d.digest, d.entry and d.entry.plain_digest) if own}
+        digests = {own for _, d in finished for own in (d.digest, d.plain_digest) if own}
         found = [
             *snapshot.entries("uri", uris),
             *snapshot.entries("digest", digests),

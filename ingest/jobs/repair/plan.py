@@ -29,7 +29,7 @@ class Plan:
         """The files to put back in the table folders: where each is now, by its path there."""
         self.copied: dict[str, str] = {}
         """The same for files that also stay where they are, until they are retired."""
-        self._run = run or "0" * 12
+        self._run = run or paths.DRY_RUN
         self._number = max(catalog.next, catalog.head.commit + 1)
         self._born, self._ended = self._lives()
         self._tags = self._keep_tags()
@@ -39,15 +39,18 @@ class Plan:
             self._listed[file.source_id].append(file)
         present = [file for files in self._listed.values() for file in files if file.path in found.sizes]
         self._faults = faults(self._root, checksums(present))
-        self._live = {_as_read(own): own.source_id for own in self._entries.values() if self._is_sound(own)}
+        self._live = {
+            _as_read(self._entries[source_id]): source_id
+            for source_id, files in self._listed.items()
+            if files and all(map(self._is_sound, files))
+        }
         self._contents: set[tuple[object, ...]] | None = None
         self._settle_sources()
         self._settle_history()
         self._settle_log()
 
-    def _is_sound(self, entry: SourceEntry) -> bool:
-        listed = [file.path for file in self._listed[entry.source_id]]
-        return bool(listed) and all(path in self.found.sizes and path not in self._faults for path in listed)
+    def _is_sound(self, file: FileEntry) -> bool:
+        return file.path in self.found.sizes and file.path not in self._faults
 
     def _lives(self) -> tuple[dict[str, int], dict[str, int]]:
         """By path, the commits that added and retired each file, as far as any that can be read says."""
@@ -119,7 +122,7 @@ class Plan:
     def _settle(self, source_id: str, others: list[Found]) -> None:
         """Choose between what the catalog lists of a source and the other editions of it on disk."""
         old, listed = self._entries.get(source_id), self._listed.get(source_id, [])
-        sound = [file for file in listed if file.path in self.found.sizes and file.path not in self._faults]
+        sound = list(filter(self._is_sound, listed))
         displaced = {file.path for file in listed} & {*self.found.displaced}
         if old and displaced:  # a commit that is lost replaced or removed it
             entry, files = None, list[FileEntry]()
