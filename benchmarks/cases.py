@@ -27,9 +27,9 @@ from benchmarks.measure import (
 )
 from ingest import Input, Lake, open_file
 from ingest.common.tables import Chunk
-from ingest.common.threads import cores
+from ingest.common.threads import cpu_count
 from ingest.formats import FORMATS, TABLES
-from ingest.formats.base import Source, Wanted
+from ingest.formats.base import ReadRequest, Source
 from ingest.lake.datafile import parquet_layout
 from ingest.sources.discovery import Discovery
 
@@ -41,7 +41,7 @@ def _chunks(path: Path) -> Iterator[Chunk]:
     for source in Discovery(Input(path)):
         assert isinstance(source, Source)
         with source.file.open() as stream:
-            yield from FORMATS[source.format].read(source, stream, Wanted()).chunks
+            yield from FORMATS[source.format].read(source, stream, ReadRequest()).chunks
 
 
 def _bare_decode(path: Path) -> Action:
@@ -124,7 +124,9 @@ def _against_the_floor(inputs: Inputs, runs: int, folder: Path) -> tuple[float, 
 def folders(inputs: Inputs, runs: int) -> Figures:
     for name in ("stchx", "ute", "qsh"):
         ours, bare = _against_the_floor(inputs, runs, _large(inputs, name, 4))
-        yield Figure(f"Ingest 4 large .{name} files", ours, bare / cores(), "(decode + write) / cores", 1.3)
+        yield Figure(
+            f"Ingest 4 large .{name} files", ours, bare / cpu_count(), "(decode + write) / cores", 1.3
+        )
 
 
 def one_file(inputs: Inputs, runs: int) -> Figures:

@@ -12,8 +12,7 @@ import numpy as np
 
 from ingest import Lake
 from ingest.common.arrays import Vector
-from ingest.common.scope import DAY_NS, day_of
-from ingest.common.storage import Location
+from ingest.common.scope import DAY_NS, date_of
 from ingest.formats import samples
 from ingest.formats.qrsdp import writer as qrsdp
 from ingest.formats.stchx import codec as stchx
@@ -23,6 +22,7 @@ from ingest.lake import paths
 from ingest.lake.catalog import Catalog
 from ingest.lake.log import Change
 from ingest.sources.identity import source_id
+from ingest.storage.location import Location
 
 PIECE = 1_000_000
 
@@ -52,7 +52,7 @@ class Inputs:
 
     def _simulator_days(self, folder: Path, days: int) -> None:
         (day,) = self.real("bench/qrsdp-day").glob("*.qrsdp")
-        sessions = [{"date": str(day_of(samples.FIRST_DAY + n)), "file": f"{n}.qrsdp"} for n in range(days)]
+        sessions = [{"date": str(date_of(samples.FIRST_DAY + n)), "file": f"{n}.qrsdp"} for n in range(days)]
         for session in sessions:
             shutil.copyfile(day, folder / session["file"])
         (folder / "manifest.json").write_text(json.dumps({"run_id": "SIM", "sessions": sessions}))
@@ -125,7 +125,7 @@ class Inputs:
             ts_ns=rows * 10**9, type=rows % 6, side=rows % 2, price_ticks=rows, qty=rows, order_id=rows
         )
         qrsdp.write_records(
-            qrsdp.NEW_HEADER | {"tick_size": 100}, [records], seed / f"{day_of(samples.FIRST_DAY)}.qrsdp"
+            qrsdp.NEW_HEADER | {"tick_size": 100}, [records], seed / f"{date_of(samples.FIRST_DAY)}.qrsdp"
         )
         Lake(seed / "lake").ingest(seed)
         snapshot = Catalog(Location.of(seed / "lake")).snapshot
@@ -139,7 +139,10 @@ class Inputs:
         catalog.create(None, set())
         for name in (f"S{number}" for number in range(instruments)):
             for day in range(samples.FIRST_DAY, samples.FIRST_DAY + days):
-                uri, later = f"file:///archive/{name}/{day_of(day)}.qrsdp", (day - samples.FIRST_DAY) * DAY_NS
+                uri, later = (
+                    f"file:///archive/{name}/{date_of(day)}.qrsdp",
+                    (day - samples.FIRST_DAY) * DAY_NS,
+                )
                 own = source_id(uri, "")
                 where = paths.folder(file.table, name, day, None, "day")
                 path = paths.data_file(where, paths.new_edition(own, "0" * 12), 0)

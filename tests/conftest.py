@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 from ingest import Lake
 from ingest.cli.main import run
 
-pytest_plugins = ["tests.servers"]
+pytest_plugins = ["tests.support.servers"]
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests.helpers import COMMAND, CORPUS, needs_corpus
+from tests.support.helpers import COMMAND, CORPUS, needs_corpus
 
 pytestmark = needs_corpus
 CASES = json.loads((CORPUS / "cases.json").read_text(encoding="utf-8")) if CORPUS.is_dir() else []

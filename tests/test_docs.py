@@ -12,7 +12,7 @@ import ingest
 from ingest.cli import config
 from ingest.formats import FORMATS, TABLES
 from ingest.query.definitions import CATALOG_VIEWS, market_views
-from tests.helpers import COMMAND, ROOT, rows
+from tests.support.helpers import COMMAND, ROOT, rows
 from tests.test_release import commands
 
 

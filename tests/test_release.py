@@ -16,11 +16,12 @@ import ingest
 from ingest.cli.main import make_app
 from ingest.formats import TABLES
 from ingest.query.definitions import market_views
-from tests.builders import bars, events, qrsdp, stchx
-from tests.formats import test_metastock as ms
-from tests.formats import test_ute as ute
-from tests.helpers import ROOT, ingested, put, quietly, rows
-from tests.qsh_builders import all_streams, quotes
+from tests.support.builders import metastock as ms
+from tests.support.builders import ute
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import all_streams, quotes
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import ROOT, ingested, put, quietly, rows
 
 HERE = Path(__file__).parent
 

@@ -25,9 +25,19 @@ from ingest import Lake, LakeError
 from ingest.lake import catalog, transaction
 from ingest.lake.survey import survey
 from ingest.lake.transaction import Transaction
-from tests.builders import stchx
-from tests.helpers import DAY, MONDAY, commits, files_on_disk, flip, live_files, newest_version, put, rows
-from tests.mishaps import stored
+from tests.support.builders.stchx import stchx
+from tests.support.helpers import (
+    DAY,
+    MONDAY,
+    commits,
+    files_on_disk,
+    flip,
+    live_files,
+    newest_version,
+    put,
+    rows,
+)
+from tests.support.scenarios import stored
 
 SYMBOLS = st.sampled_from("AB")
 

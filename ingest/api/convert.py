@@ -11,13 +11,14 @@ from dataclasses import replace
 from typing import Any
 
 from ingest.api.lake import Lake
-from ingest.common.errors import FormatError, TicklakeWarning, UsageError, counted
-from ingest.common.scope import Moment
-from ingest.common.storage import Location, PathLike, StorageOptions
-from ingest.formats.base import ReadOptions
+from ingest.common.errors import FormatError, TicklakeWarning, UsageError
+from ingest.common.scope import DateOrTime
+from ingest.common.wording import counted
+from ingest.formats.options import ReadOptions
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
 from ingest.jobs.ingest.report import IngestReport
 from ingest.sources.discovery import Input
+from ingest.storage.location import Location, PathLike, StorageOptions
 
 
 def convert(
@@ -29,8 +30,8 @@ def convert(
     format: str | None = None,
     include: Sequence[str] = (),
     instrument: str | None = None,
-    start: Moment | None = None,
-    end: Moment | None = None,
+    start: DateOrTime | None = None,
+    end: DateOrTime | None = None,
     view: str | None = None,
     timeframe: str | None = None,
     opens: dt.time | str | None = None,

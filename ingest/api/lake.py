@@ -10,16 +10,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 from ingest.api.sites import site_at
-from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError, counted, did_you_mean
-from ingest.common.scope import Moment, Scope, time_of_day
-from ingest.common.storage import Location, PathLike, StorageOptions
-from ingest.common.threads import cores
+from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError
+from ingest.common.scope import DateOrTime, Scope, time_of_day
+from ingest.common.threads import cpu_count
+from ingest.common.wording import counted, did_you_mean
 from ingest.formats import TABLES
-from ingest.formats.base import ReadOptions
+from ingest.formats.options import ReadOptions
 from ingest.jobs.ingest.rules import OnOverlap, Rules, require_days
 from ingest.lake.catalog import BEHIND
 from ingest.lake.paths import Grain
 from ingest.lake.versions import Version
+from ingest.storage.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
     import duckdb
@@ -117,7 +118,7 @@ class Lake:
             for i in inputs
         ]
         rules = Rules(
-            jobs=cores() if jobs is None else jobs,
+            jobs=cpu_count() if jobs is None else jobs,
             scheduler=scheduler,
             force=force,
             strict=strict,
@@ -151,7 +152,7 @@ class Lake:
         from ingest.jobs.ingest.frames import as_a_source
         from ingest.jobs.ingest.job import ingest
 
-        rules = Rules(jobs=cores(), force=force, strict=strict, dry_run=dry_run, on_overlap=on_overlap)
+        rules = Rules(jobs=cpu_count(), force=force, strict=strict, dry_run=dry_run, on_overlap=on_overlap)
         with as_a_source(data, source, options or ReadOptions()) as spooled:
             report = ingest(self._site.to_change().root, [spooled], rules)
         (done,) = report.sources
@@ -166,8 +167,8 @@ class Lake:
         parameters: Sequence[Any] | Mapping[str, Any] | None = None,
         *,
         instrument: Instruments = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         verify: bool = False,
         tables: Mapping[str, Any] | None = None,
     ) -> Result:
@@ -185,14 +186,18 @@ class Lake:
         return result
 
     def _workbench(
-        self, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+        self, instrument: Instruments = None, start: DateOrTime | None = None, end: DateOrTime | None = None
     ) -> Workbench:
         from ingest.query.workbench import Workbench
 
         return Workbench(self._site, Scope.of(instrument, start, end))
 
     def connect(
-        self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+        self,
+        *,
+        instrument: Instruments = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
     ) -> duckdb.DuckDBPyConnection:
         """A DuckDB connection of your own, with every view. It goes on seeing the lake as it is now."""
         bench = self._workbench(instrument, start, end)
@@ -204,8 +209,8 @@ class Lake:
         view: str,
         *,
         instrument: Instruments = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         columns: Sequence[str] | None = None,
     ) -> pa.RecordBatchReader:
         """Stream a market view or stored table in time order across instruments, in bounded memory."""
@@ -226,8 +231,8 @@ class Lake:
         views: str | Sequence[str],
         *,
         instrument: Instruments = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         columns: Sequence[str] | None = None,
     ) -> pa.RecordBatchReader:
         """Stream market views as one, with a `view` column, in the order received and in bounded memory."""
@@ -252,8 +257,8 @@ class Lake:
         format: str | None = None,
         source: PathLike | Iterable[PathLike] | None = None,
         instrument: Instruments = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         view: str | None = None,
         timeframe: str | None = None,
         opens: dt.time | str | None = None,
@@ -286,8 +291,8 @@ class Lake:
         pattern: str | None = None,
         *,
         instrument: Instruments = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
     ) -> Result:
         """What the lake holds: a row for each instrument, view and timeframe.
 
@@ -302,7 +307,11 @@ class Lake:
         return Result(session, relation)
 
     def views(
-        self, *, instrument: Instruments = None, start: Moment | None = None, end: Moment | None = None
+        self,
+        *,
+        instrument: Instruments = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
     ) -> str:
         """SQL that sets up the same views, over the lake as it is now, in any DuckDB client."""
         from ingest.query.remarks import remarks
@@ -317,8 +326,8 @@ class Lake:
         self,
         *,
         instrument: Instruments = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         strict: bool = False,
     ) -> CheckReport:
         """Verify every live file, and look for oddities in the data."""
@@ -387,9 +396,9 @@ class Lake:
         timeframe: str | None = None,
         timezone: str | None = None,
         opens: dt.time | str | None = None,
-        at: Moment | None = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        at: DateOrTime | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         force: bool = False,
     ) -> Figure | None:
         """Draw an instrument's candles, its book `at` a moment, its depth over time, or the days covered.

@@ -12,14 +12,15 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.api.sites import no_site
-from ingest.common.arrays import labels, to_numpy
-from ingest.common.brief import Brief
-from ingest.common.errors import FormatError, TicklakeWarning, UsageError, did_you_mean, some_of
-from ingest.common.scope import Moment, Scope
-from ingest.common.storage import Location, PathLike, StorageOptions
+from ingest.common.arrays import label_array, to_numpy
+from ingest.common.errors import FormatError, TicklakeWarning, UsageError
+from ingest.common.scope import DateOrTime, Scope
+from ingest.common.short_repr import ShortRepr
 from ingest.common.tables import BOOK, UTC_NS, Chunk
+from ingest.common.wording import did_you_mean, some_of
 from ingest.formats import FORMATS, TABLES
-from ingest.formats.base import Json, Reading, ReadOptions, Source, Wanted
+from ingest.formats.base import DecodedSource, Json, ReadRequest, Source
+from ingest.formats.options import ReadOptions
 from ingest.formats.reading import read
 from ingest.jobs.export.job import write
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
@@ -30,13 +31,14 @@ from ingest.lake.series import HIDDEN, Series, public_views
 from ingest.lake.writer import PartitionedWriter, partitioned
 from ingest.sources import identity
 from ingest.sources.discovery import Discovery, Input
+from ingest.storage.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
     from ingest.query.result import Result
 
 
 @dataclass(frozen=True, repr=False)
-class FileInfo(Brief):
+class FileInfo(ShortRepr):
     """What a whole reading of a native file found."""
 
     header: Json
@@ -67,12 +69,12 @@ class NativeFile:
     def format(self) -> str:
         return self._codec.name
 
-    def _readings(self, wanted: Wanted) -> Iterator[tuple[Source, Reading]]:
+    def _readings(self, wanted: ReadRequest) -> Iterator[tuple[Source, DecodedSource]]:
         for source in self._sources:
             with source.file.open() as stream, read(source, stream, wanted) as reading:
                 yield source, reading
 
-    def _chunks(self, wanted: Wanted) -> Generator[tuple[Source, Reading, Chunk], None, None]:
+    def _chunks(self, wanted: ReadRequest) -> Generator[tuple[Source, DecodedSource, Chunk], None, None]:
         for source, reading in self._readings(wanted):
             yield from ((source, reading, chunk) for chunk in reading.chunks)
             for warning in reading.warnings:
@@ -82,7 +84,7 @@ class NativeFile:
         """Read it all, keeping only totals."""
         files: list[FileEntry] = []
         readings = []
-        for source, reading in self._readings(Wanted()):
+        for source, reading in self._readings(ReadRequest()):
             with PartitionedWriter(None, TABLES, "", "") as writer:
                 writer.may_scatter = True
                 for chunk in reading.chunks:
@@ -110,14 +112,14 @@ class NativeFile:
         )
 
     def batches(
-        self, *, start: Moment | None = None, end: Moment | None = None
+        self, *, start: DateOrTime | None = None, end: DateOrTime | None = None
     ) -> Iterator[tuple[str, pa.RecordBatch]]:
         """Stream the records in the format's own units, as (stored table, batch).
 
         A range is found by binary search in .stchx, and through the index in .qrsdp.
         """
         scope = Scope.of(None, start, end)
-        for *_, chunk in self._chunks(Wanted(scope.span, derived=False)):
+        for *_, chunk in self._chunks(ReadRequest(scope.span, derived=False)):
             for table, batch in chunk.items():
                 if not TABLES[table].derived and (rows := _within(batch, scope)).num_rows:
                     yield table, rows
@@ -126,8 +128,8 @@ class NativeFile:
         self,
         view: str | None = None,
         *,
-        start: Moment | None = None,
-        end: Moment | None = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
         limit: int | None = None,
     ) -> "Result":
         """Read a market view's rows into memory, in the file's order. By default, the view it starts with."""
@@ -145,13 +147,15 @@ class NativeFile:
         held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
         headers: dict[str, str] = {}
         count = 0
-        for source, reading, chunk in self._chunks(Wanted(scope.span, derived=view in ("quotes", "depth"))):
+        for source, reading, chunk in self._chunks(
+            ReadRequest(scope.span, derived=view in ("quotes", "depth"))
+        ):
             if (source_id := identity.source_id(source.file.uri, source.key)) not in headers:
                 headers[source_id] = json.dumps(reading.header)
             for table in chunk.keys() & held:
                 if found := TABLES[table].views[view](rows := _within(chunk[table], scope)):
                     held[table].append(
-                        rows.append_column("source_id", labels([source_id], np.zeros(len(rows))))
+                        rows.append_column("source_id", label_array([source_id], np.zeros(len(rows))))
                     )
                     count += found
             if limit is not None and count >= limit:
@@ -173,7 +177,7 @@ class NativeFile:
         return Result(session, session.select(ordered if limit is None else f"{ordered} LIMIT {int(limit)}"))
 
     def _first_view(self, scope: Scope) -> str:
-        with closing(self._chunks(Wanted(scope.span, derived=False))) as chunks:
+        with closing(self._chunks(ReadRequest(scope.span, derived=False))) as chunks:
             chunk = next((chunk for *_, chunk in chunks), {})
         counts = Counter(dict.fromkeys(self._codec.target.keeps if self._codec.target else ["bars"], 0))
         for name, batch in chunk.items():
@@ -196,7 +200,7 @@ def _within(batch: pa.RecordBatch, scope: Scope) -> pa.RecordBatch:
 
 def _as_in_a_lake(tables: dict[str, pa.Table], view: str) -> dict[str, pa.Table]:
     """Leave out the rows of an order log that a lake would hide behind recorded ones."""
-    if len(tables) < 2 or not any(view in TABLES[name].stands_in for name in tables):
+    if len(tables) < 2 or not any(view in TABLES[name].fallback_views for name in tables):
         return tables
     parts: dict[str, tuple[DataFile, list[pa.RecordBatch]]] = {}
     for name, rows in tables.items():

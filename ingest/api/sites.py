@@ -1,9 +1,9 @@
 """A lake, with what the layers below need to know of the formats."""
 
-from ingest.common.storage import Location
 from ingest.formats import FORMATS, TABLES
 from ingest.lake.site import Site
 from ingest.lake.versions import Version
+from ingest.storage.location import Location
 
 
 def _is_companion(name: str) -> bool:

@@ -9,14 +9,15 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from ingest.common.errors import UsageError, did_you_mean
-from ingest.common.storage import Location, PathLike, is_url
-from ingest.common.stores import platform
-from ingest.common.text import read_text
-from ingest.formats.base import ReadOptions
+from ingest.common.errors import UsageError
+from ingest.common.wording import did_you_mean
+from ingest.formats.options import ReadOptions
 from ingest.jobs.ingest.rules import OnOverlap
 from ingest.lake.paths import Grain
 from ingest.sources.discovery import Input
+from ingest.storage.location import Location, PathLike, is_url
+from ingest.storage.stores import platform
+from ingest.storage.text_files import read_text
 
 _BACKSLASHES = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
 _RULES = ("jobs", "scheduler", "strict", "bar_period", "on_overlap", "keep_days")

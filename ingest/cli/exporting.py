@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ingest.cli import groups, options, show
-from ingest.common.errors import counted
+from ingest.common.wording import counted
 
 if TYPE_CHECKING:
     from ingest.jobs.export.request import ExportReport

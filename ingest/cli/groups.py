@@ -12,7 +12,7 @@ from typer import Option
 if TYPE_CHECKING:
     from ingest.api.lake import Lake
     from ingest.cli.config import Job
-    from ingest.formats.base import ReadOptions
+    from ingest.formats.options import ReadOptions
     from ingest.jobs.export.request import WriteOptions
 
 Text = str | None
@@ -134,7 +134,7 @@ class Spelling(Group):
     ] = None
 
     def options(self, **others: Any) -> "ReadOptions":
-        from ingest.formats.base import ReadOptions
+        from ingest.formats.options import ReadOptions
 
         return ReadOptions(**self.given | others)
 

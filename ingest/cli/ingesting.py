@@ -7,7 +7,8 @@ import typer
 from typer import Argument, Option
 
 from ingest.cli import groups, options, show
-from ingest.common.errors import TicklakeError, UsageError, counted
+from ingest.common.errors import TicklakeError, UsageError
+from ingest.common.wording import counted
 
 if TYPE_CHECKING:
     from ingest.jobs.ingest.report import IngestReport

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ingest.cli import groups, options, show
-from ingest.common.errors import counted
+from ingest.common.wording import counted
 
 if TYPE_CHECKING:
     from ingest.jobs.check import Finding

@@ -13,8 +13,10 @@ from typer import Argument, Option
 
 from ingest.cli import groups, options, show
 from ingest.cli.options import TextFormat
-from ingest.common.errors import UsageError, counted, some_of
-from ingest.common.text import decode_text, read_text
+from ingest.common.errors import UsageError
+from ingest.common.text import decode_text
+from ingest.common.wording import counted, some_of
+from ingest.storage.text_files import read_text
 
 if TYPE_CHECKING:
     from ingest.query.result import Result
@@ -90,7 +92,7 @@ def standard_input() -> str:
 
 
 def _query_text(query: str | None, file: str | None) -> str:
-    from ingest.common.storage import Location
+    from ingest.storage.location import Location
 
     if (query is None) == (file is None):
         raise UsageError("give a query, or a file that has one with --file")
@@ -182,7 +184,7 @@ def inspect(
       ticklake inspect GAZP.2017-04-24.Deals.qsh
     """
     from ingest.api.native import open_file
-    from ingest.common.scope import show_time
+    from ingest.common.scope import format_time
 
     with warnings.catch_warnings(record=True) as caught:
         native = open_file(path, reading.options())
@@ -202,7 +204,7 @@ def inspect(
     span = (
         "empty"
         if info.first_ns is None
-        else f"{show_time(info.first_ns)} to {show_time(info.last_ns or 0)} UTC"
+        else f"{format_time(info.first_ns)} to {format_time(info.last_ns or 0)} UTC"
     )
     facts = {
         "format": native.format + " (cut short)" * info.partial,

@@ -13,8 +13,9 @@ from typing import Any
 
 import typer
 
-from ingest.common.errors import TicklakeWarning, some_of
+from ingest.common.errors import TicklakeWarning
 from ingest.common.text import printable
+from ingest.common.wording import some_of
 
 SHOWN_OF_A_KIND = 3
 
@@ -108,7 +109,7 @@ def until_the_pipe_closes() -> Iterator[None]:
         yield
         sys.stdout.flush()
     except OSError as error:
-        from ingest.common.stores.platform import is_a_closed_pipe  # which loads fsspec
+        from ingest.storage.stores.platform import is_a_closed_pipe  # which loads fsspec
 
         if not is_a_closed_pipe(error):
             raise

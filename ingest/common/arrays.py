@@ -37,7 +37,7 @@ def contiguous(values: Vector, dtype: npt.DTypeLike) -> Vector:
     return copy
 
 
-def counting(start: int, count: int) -> Vector:
+def arange(start: int, count: int) -> Vector:
     """np.arange, in Arrow's pool."""
     if not _LARGE <= count <= len(_iota()):
         return np.arange(start, start + count)
@@ -85,7 +85,7 @@ def _bits(array: pa.Array, buffer: pa.Buffer) -> Vector:
     return np.unpackbits(packed, count=skip + len(array), bitorder="little")[skip:].view(bool)
 
 
-def labels(names: Sequence[str | None], codes: Vector) -> pa.Array:
+def label_array(names: Sequence[str | None], codes: Vector) -> pa.Array:
     """The text column whose row i is `names[codes[i]]`."""
     indices = to_arrow(codes, pa.int32())
     return pa.DictionaryArray.from_arrays(indices, _strings(tuple(names)), safe=False)
@@ -109,7 +109,7 @@ def _grouped(keys: Vector) -> tuple[Vector | None, list[int]]:
     return order, [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
 
 
-def groups(keys: Vector) -> list[Vector]:
+def group_indices(keys: Vector) -> list[Vector]:
     """The row numbers of each distinct key, in key order and then in row order."""
     order, edges = _grouped(keys)
     return np.split(np.arange(len(keys)) if order is None else order, edges[1:-1]) if len(keys) else []

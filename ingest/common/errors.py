@@ -1,8 +1,5 @@
 """The errors that ticklake raises on purpose. Each message is meant to be shown as it is."""
 
-import difflib
-from collections.abc import Iterable
-
 
 class TicklakeError(Exception):
     """The base of every expected failure."""
@@ -14,6 +11,18 @@ class UsageError(TicklakeError, ValueError):
 
 class FormatError(TicklakeError):
     """A native file is damaged, or is not of a kind that ticklake reads."""
+
+
+class MissingOptionError(FormatError):
+    """A file cannot be read until the user gives one read option, because it does not say that itself."""
+
+    def __init__(self, message: str, option: str) -> None:
+        super().__init__(message)
+        self.option = option
+        """The name of the field of `ReadOptions` that is needed."""
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return type(self), (str(self), self.option)
 
 
 class StorageError(TicklakeError):
@@ -38,24 +47,3 @@ class LossError(ExportError):
 
 class TicklakeWarning(UserWarning):
     """Something that a caller of the library should not miss, though the call went through."""
-
-
-def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest known names, after a space; empty when none is near."""
-    names = sorted(known)
-    folded = word.casefold()
-    near = [name for name in names if folded and name.casefold().startswith(folded)]
-    close = difflib.get_close_matches(folded, [name.casefold() for name in names])
-    near += [name for match in close for name in names if name.casefold() == match]
-    return f" Did you mean {' or '.join(map(repr, list(dict.fromkeys(near))[:3]))}?" if near else ""
-
-
-def some_of(names: Iterable[str], most: int = 5) -> str:
-    """The first few names, and how many more there are."""
-    listed = list(names)
-    more = f" and {len(listed) - most:,} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + more
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from ingest.common.errors import UsageError
 
-Moment = str | dt.date | dt.datetime
+DateOrTime = str | dt.date | dt.datetime
 EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 DAY_NS = 86_400 * 10**9
 MIN_NS, MAX_NS = -(2**63) + 2 * DAY_NS, 2**63 - 2 * DAY_NS  # 1677 to 2262, with room for any zone
@@ -18,20 +18,20 @@ def day_number(day: dt.date) -> int:
     return (day - EPOCH.date()).days
 
 
-def day_of(number: int) -> dt.date:
+def date_of(number: int) -> dt.date:
     return EPOCH.date() + dt.timedelta(days=number)
 
 
-def moment_of(ns: int) -> dt.datetime:
+def datetime_of(ns: int) -> dt.datetime:
     return EPOCH + dt.timedelta(microseconds=ns // 1000)
 
 
-def show_time(ns: int) -> str:
+def format_time(ns: int) -> str:
     """A UTC time with as many decimals as it has."""
-    return f"{moment_of(ns):%Y-%m-%d %H:%M:%S}" + f".{ns % 10**9:09}".rstrip("0").rstrip(".")
+    return f"{datetime_of(ns):%Y-%m-%d %H:%M:%S}" + f".{ns % 10**9:09}".rstrip("0").rstrip(".")
 
 
-def _bound(value: Moment | None, unsaid_ns: int) -> tuple[int | None, int | None]:
+def _bound(value: DateOrTime | None, unsaid_ns: int) -> tuple[int | None, int | None]:
     """A bound as (day number, None) or (None, nanoseconds). `unsaid_ns` is for a time with none of those."""
     extra_ns = getattr(value, "nanosecond", 0) or unsaid_ns  # pandas has them
     if isinstance(value, str):
@@ -74,7 +74,9 @@ class Scope:
     formats: frozenset[str] | None = None
 
     @classmethod
-    def of(cls, instruments: str | Iterable[str] | None, start: Moment | None, end: Moment | None) -> "Scope":
+    def of(
+        cls, instruments: str | Iterable[str] | None, start: DateOrTime | None, end: DateOrTime | None
+    ) -> "Scope":
         if isinstance(instruments, str):
             instruments = [instruments]
         # `ts` is cut to microseconds, and a row's own `ts` as the end must include it.

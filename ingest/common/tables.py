@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import LABEL, Vector, dtype_of, labels, to_arrow
+from ingest.common.arrays import LABEL, Vector, dtype_of, label_array, to_arrow
 
 Chunk = dict[str, pa.RecordBatch]
 """One stretch of a source: its rows of each table, in `seq` order."""
@@ -54,11 +54,11 @@ class StoredTable:
     columns: tuple[Column, ...]
     views: Mapping[str, Callable[[pa.RecordBatch], int]]
     """For each view that the table feeds, how many of its rows a batch makes."""
-    stands_in: frozenset[str] = field(default_factory=frozenset)
+    fallback_views: frozenset[str] = field(default_factory=frozenset)
     """Views that it feeds only where no other table has rows of the instrument."""
     constants: Callable[[str], Mapping[str, int]] | None = None
     """Further columns of its view, which follow from a source's header, given as JSON. It must take "{}"."""
-    mended_in: Mapping[str, int] = field(default_factory=dict)
+    complete_since: Mapping[str, int] = field(default_factory=dict)
     """By view, the lake format version before which its files do not give all of that view's rows."""
     is_replayable: bool = True
     """False for a log that leaves some changes of the book out, so that what rests cannot be told."""
@@ -99,7 +99,7 @@ def _array(value: Vector | pa.Array | str | float | None, kind: pa.DataType, row
 
 def _constant(value: str | float | None, kind: pa.DataType, rows: int) -> pa.Array:
     if kind is LABEL:
-        return labels([None if value is None else str(value)], np.zeros(rows, np.int32))
+        return label_array([None if value is None else str(value)], np.zeros(rows, np.int32))
     return pa.nulls(rows, kind) if value is None else to_arrow(np.full(rows, value, dtype_of(kind)), kind)
 
 

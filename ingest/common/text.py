@@ -2,12 +2,6 @@
 
 import codecs
 import re
-from typing import TYPE_CHECKING
-
-from ingest.common.errors import UsageError
-
-if TYPE_CHECKING:  # the command line imports this module before it knows whether it needs fsspec
-    from ingest.common.storage import Location
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _MARKS = (
@@ -29,15 +23,6 @@ def decode_text(data: bytes) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not {encoding.upper()} text; save the file as UTF-8") from None
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def read_text(place: "Location") -> str:
-    try:
-        return decode_text(place.read())
-    except FileNotFoundError:
-        raise UsageError(f"{place}: no such file") from None
-    except ValueError as error:
-        raise UsageError(f"{place}: {error}") from None
 
 
 def printable(text: str) -> str:

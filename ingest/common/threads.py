@@ -9,12 +9,12 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-def cores() -> int:
+def cpu_count() -> int:
     """Those that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def ahead(items: Iterable[T], depth: int = 2) -> Generator[T, None, None]:
+def prefetch(items: Iterable[T], depth: int = 2) -> Generator[T, None, None]:
     """Make the next few items in another thread while the caller uses this one. No item may be None."""
     iterator = iter(items)
     pool = ThreadPoolExecutor(1)
@@ -27,7 +27,7 @@ def ahead(items: Iterable[T], depth: int = 2) -> Generator[T, None, None]:
         pool.shutdown(cancel_futures=True)
 
 
-class Lanes:
+class OrderedExecutor:
     """Runs calls in other threads, in order for each key. With no threads, it simply makes each call."""
 
     def __init__(self, threads: int) -> None:

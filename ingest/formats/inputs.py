@@ -15,8 +15,8 @@ from typing import IO, Any, BinaryIO, cast
 from urllib.parse import quote
 
 from ingest.common.errors import FormatError, StorageError
-from ingest.common.storage import Location, local_uri
-from ingest.common.stores.download import Download
+from ingest.storage.location import Location, local_uri
+from ingest.storage.stores.download import Download
 
 # Market data packs 2 to 20 times. Deflate cannot pass 1,032, so a limit near that would stop nothing.
 MAX_EXPANSION = 200
@@ -45,7 +45,7 @@ def expands_too_far(packed: int, unpacked: int) -> bool:
 
 @dataclass(slots=True, eq=False)
 class InputFile:
-    tree: "Disk | Archive"
+    tree: "FileTree | ZipArchive"
     path: str
     size: int
     version: str | None
@@ -65,17 +65,17 @@ class InputFile:
         return self._uri
 
     @property
-    def old_uri(self) -> str:
+    def legacy_uri(self) -> str:
         """As lake format version 1 spelled it."""
-        path = self.tree.with_no_codepage(self.path) if isinstance(self.tree, Archive) else self.path
-        return self.tree.location.as_first_spelled(self.uri if path == self.path else self.tree.uri(path))
+        path = self.tree.with_no_codepage(self.path) if isinstance(self.tree, ZipArchive) else self.path
+        return self.tree.location.legacy_uri(self.uri if path == self.path else self.tree.uri(path))
 
-    def afresh(self) -> "InputFile":
+    def refreshed(self) -> "InputFile":
         """As it is now. A member of an archive stays as it was listed, since its CRC is checked.
 
         So does a file that is downloaded in one piece.
         """
-        if isinstance(self.tree, Archive) or not self.tree.location.store.reads_parts:
+        if isinstance(self.tree, ZipArchive) or not self.tree.location.store.supports_ranges:
             return self
         if (info := self.tree.at(self.path).info()) is None:
             raise StorageError(f"{self}: it is gone")
@@ -84,7 +84,7 @@ class InputFile:
     @property
     def is_downloaded(self) -> bool:
         """Whether opening it fetches all of it."""
-        return isinstance(self.tree, Disk) and not self.tree.location.store.reads_parts
+        return isinstance(self.tree, FileTree) and not self.tree.location.store.supports_ranges
 
     @property
     def name(self) -> str:
@@ -105,7 +105,7 @@ class InputFile:
             raise StorageError(f"{self}: {self.tree.location.cause(error)}") from error
 
     def head(self, size: int) -> bytes:
-        if self.size and isinstance(self.tree, Disk) and not self.tree.location.is_local:
+        if self.size and isinstance(self.tree, FileTree) and not self.tree.location.is_local:
             with suppress(FileNotFoundError):  # opening it would fetch a whole block
                 return self.tree.at(self.path).read_range(0, min(size, self.size))
         with self.open() as stream:
@@ -119,7 +119,7 @@ class InputFile:
 
 
 @dataclass(eq=False)
-class Disk:
+class FileTree:
     """The files of one file system. Listings are remembered, so make a new one for each job."""
 
     location: Location
@@ -129,7 +129,7 @@ class Disk:
     """For a format to remember what it has parsed."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Disk, (self.location,)
+        return FileTree, (self.location,)
 
     def at(self, path: str) -> Location:
         return self.location.at(path)
@@ -182,7 +182,7 @@ class Disk:
 
 
 @dataclass(eq=False)
-class Archive:
+class ZipArchive:
     """The members of a .zip, read in place. A member's name is only ever a label."""
 
     source: InputFile
@@ -190,7 +190,7 @@ class Archive:
     memo: dict[Any, Any] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Archive, (self.source, self.codepage)
+        return ZipArchive, (self.source, self.codepage)
 
     @property
     def location(self) -> Location:
@@ -307,7 +307,7 @@ def _in_any_case(files: dict[str, InputFile], name: str) -> InputFile | None:
 
 
 @lru_cache(maxsize=8)
-def _open_zip(archive: Archive) -> tuple[zipfile.ZipFile, dict[str, zipfile.ZipInfo]]:
+def _open_zip(archive: ZipArchive) -> tuple[zipfile.ZipFile, dict[str, zipfile.ZipInfo]]:
     """Thousands of members share one reading of the directory, and few archives are open at once."""
     source = archive.source
     try:

@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from ingest.common.tables import Chunk
 from ingest.formats import FORMATS
-from ingest.formats.base import Reading, Source, Wanted
+from ingest.formats.base import DecodedSource, ReadRequest, Source
 from ingest.formats.gzipped import Inflater, is_gzipped
 
 
 @contextmanager
-def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Iterator[Reading]:
+def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> Iterator[DecodedSource]:
     codec, inflater = FORMATS[source.format], None
     with ExitStack() as stack:
         if codec.extensions and not codec.unpacks and is_gzipped(stream):  # its reader jumps about

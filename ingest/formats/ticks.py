@@ -6,9 +6,9 @@ from decimal import Decimal
 
 import numpy as np
 
-from ingest.common.arrays import Vector, groups
+from ingest.common.arrays import Vector, group_indices
 from ingest.common.errors import LossError
-from ingest.formats.conversion import Rows, Selection
+from ingest.formats.target import Rows, Selection
 
 MAX_DECIMALS = 12
 EXACT = 2**53  # every integer up to here is a double
@@ -58,7 +58,7 @@ def steps(selection: Selection, finest: Step | None = None) -> dict[str, Step]:
     found: dict[str, Step] = {}
     for rows in selection.scan(["instrument", "price", "native_step_units", "native_step_divisor"]):
         names, codes = rows.distinct("instrument")
-        for places in groups(codes):
+        for places in group_indices(codes):
             name, step = names[codes[places[0]]], _step_of(selection, rows.take(places), finest)
             found[name] = step.common(found.get(name, step))
     return {name: step if step.units else Step(1, 1) for name, step in found.items()}

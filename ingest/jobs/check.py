@@ -9,11 +9,10 @@ from dataclasses import asdict, dataclass, replace
 from itertools import repeat
 from typing import Any
 
-from ingest.common.brief import Brief
 from ingest.common.errors import TicklakeError
-from ingest.common.scope import Scope, day_of
-from ingest.common.storage import Location
-from ingest.common.threads import cores
+from ingest.common.scope import Scope, date_of
+from ingest.common.short_repr import ShortRepr
+from ingest.common.threads import cpu_count
 from ingest.formats import TABLES
 from ingest.lake import paths
 from ingest.lake.catalog import BEHIND, Catalog, DamageError
@@ -28,6 +27,7 @@ from ingest.lake.snapshot import rows_with, within
 from ingest.lake.survey import survey
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
+from ingest.storage.location import Location
 
 ROWS_AT_ONCE = 2_000_000
 _WITHIN_A_SOURCE = (
@@ -51,7 +51,7 @@ class Finding:
 
 
 @dataclass(frozen=True, repr=False)
-class CheckReport(Brief):
+class CheckReport(ShortRepr):
     """The findings of a check. Only damage to the lake fails it, unless it was strict."""
 
     _totals = ("ok",)
@@ -100,7 +100,7 @@ def _fault(root: Location, file: FileEntry, copies: Location | None) -> Finding 
             "`ticklake ingest --force` of its original mends it; without that, `ticklake repair` "
             "keeps the rest"
         )
-        return Finding(kind, file.instrument, day_of(file.first_day), detail=f"{file.path} {cause}; {mend}")
+        return Finding(kind, file.instrument, date_of(file.first_day), detail=f"{file.path} {cause}; {mend}")
 
     try:
         return (
@@ -111,7 +111,7 @@ def _fault(root: Location, file: FileEntry, copies: Location | None) -> Finding 
     except FileNotFoundError:
         return finding("missing file", "is missing")
     except TicklakeError as error:
-        return Finding("unreadable file", file.instrument, day_of(file.first_day), detail=str(error))
+        return Finding("unreadable file", file.instrument, date_of(file.first_day), detail=str(error))
 
 
 def _of_the_lake(catalog: Catalog) -> Iterator[Finding]:
@@ -153,12 +153,12 @@ def _from_catalog(catalog: Catalog, scope: Scope) -> Iterator[Finding]:
     snapshot = catalog.snapshot
     for overlap in overlaps(Series.of(snapshot, TABLES), scope):
         detail = f"{overlap.view} in sources {' and '.join(overlap.sources)}"
-        yield Finding("overlapping sources", overlap.instrument, day_of(overlap.day), detail=detail)
+        yield Finding("overlapping sources", overlap.instrument, date_of(overlap.day), detail=detail)
     partial = {entry.source_id: entry for entry in snapshot.entries("status", ["partial"])}
     ends: dict[tuple[str, str | None], dt.date | None] = {}
     for file in file_entries(rows_with(within(snapshot.files, scope), "source_id", partial)):
         key = file.source_id, file.instrument
-        ends[key] = max(day_of(file.last_day), ends.get(key) or dt.date.min)
+        ends[key] = max(date_of(file.last_day), ends.get(key) or dt.date.min)
     ends |= {(name, None): None for name, entry in partial.items() if not entry.rows and scope == Scope()}
     for (source_id, instrument), date in ends.items():
         yield Finding("partial source", instrument, date, detail=f"{source_id} ({partial[source_id].uri})")
@@ -168,7 +168,7 @@ def _from_files(session: Session, scope: Scope, files: list[FileEntry]) -> Itera
     """Some sources at a time, so that a server's files are downloaded once and need little disk."""
     days = " AND ".join(scope_filters(replace(scope, first_ns=None, last_ns=None))) or "true"
     session.run(["CREATE TEMP TABLE _present (instrument VARCHAR, date DATE)"])
-    with ThreadPoolExecutor(cores() if session.root.is_local else 16) as pool:
+    with ThreadPoolExecutor(cpu_count() if session.root.is_local else 16) as pool:
         for group in _groups(files):
             with _for_copies(session.root) as copies:
                 faults = list(pool.map(_fault, repeat(session.root), group, repeat(copies)))

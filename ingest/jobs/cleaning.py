@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from ingest.common.brief import Brief
-from ingest.common.errors import some_of
-from ingest.common.storage import PathLike
+from ingest.common.short_repr import ShortRepr
+from ingest.common.wording import some_of
 from ingest.lake import paths, retention
 from ingest.lake.catalog import BEHIND
 from ingest.lake.log import Change
@@ -13,10 +12,11 @@ from ingest.lake.site import Site
 from ingest.lake.survey import needs_sweep, survey
 from ingest.lake.transaction import Transaction
 from ingest.sources.lookup import find_sources
+from ingest.storage.location import PathLike
 
 
 @dataclass(frozen=True, repr=False)
-class CleanReport(Brief):
+class CleanReport(ShortRepr):
     """What `remove` retired or `vacuum` deleted or, after a dry run, would."""
 
     files: list[str]

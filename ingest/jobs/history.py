@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from ingest.common.brief import Brief
-from ingest.common.errors import LakeError, did_you_mean, some_of
-from ingest.common.storage import Location
+from ingest.common.errors import LakeError
+from ingest.common.short_repr import ShortRepr
+from ingest.common.wording import did_you_mean, some_of
 from ingest.lake import paths, versions
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import checksums, verify
@@ -19,6 +19,7 @@ from ingest.lake.log import Change, Checkpoint
 from ingest.lake.site import Site
 from ingest.lake.transaction import Transaction
 from ingest.sources.whereabouts import Whereabouts
+from ingest.storage.location import Location
 
 _COUNTS = ("added", "replaced", "removed")
 _LOG = pa.schema(
@@ -29,7 +30,7 @@ _LOG = pa.schema(
 
 
 @dataclass(frozen=True, repr=False)
-class RestoreReport(Brief):
+class RestoreReport(ShortRepr):
     """What `restore` did or, after a dry run, would do. Each dictionary has sources' URIs by id."""
 
     version: int

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from ingest.common.errors import LakeError, StorageError, UsageError
-from ingest.common.storage import Location
 from ingest.lake import paths
 from ingest.lake.head import Head
 from ingest.lake.history import History
 from ingest.lake.log import FORMAT_VERSION, Change, Checkpoint, Commit, is_cut_off
 from ingest.lake.snapshot import Snapshot
+from ingest.storage.location import Location
 
 # Replaying this many commits, or entries, costs a few milliseconds.
 CHECKPOINT_COMMITS = 32

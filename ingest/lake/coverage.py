@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import Vector, to_numpy
-from ingest.common.storage import Location
 from ingest.common.tables import UTC_NS
 from ingest.lake.datafile import Partition, opened
 from ingest.lake.entries import FileEntry
+from ingest.storage.location import Location
 
 Key = tuple[str, str | None]
 """A partition's folder and basis."""

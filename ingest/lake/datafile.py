@@ -15,13 +15,13 @@ import xxhash
 from ingest.common.arrays import to_numpy
 from ingest.common.errors import LakeError, StorageError
 from ingest.common.scope import MIN_NS
-from ingest.common.storage import Location
 from ingest.common.tables import DICTIONARY, StoredTable
-from ingest.common.threads import cores
+from ingest.common.threads import cpu_count
 from ingest.lake import paths
 from ingest.lake.entries import FileEntry
 from ingest.lake.label import Label
 from ingest.lake.log import FORMAT_VERSION
+from ingest.storage.location import Location
 
 WHOLE_BYTES = 8 << 20
 NS_PER_UNIT = {"ms": 10**6, "us": 10**3, "ns": 1}
@@ -223,7 +223,7 @@ def faults(root: Location, files: Sequence[tuple[str, str]]) -> dict[str, str]:
         except FileNotFoundError:
             return "missing"
 
-    with ThreadPoolExecutor(cores() if root.is_local else 16) as pool:
+    with ThreadPoolExecutor(cpu_count() if root.is_local else 16) as pool:
         found = zip(files, (map if len(files) < 2 else pool.map)(fault, files), strict=True)
         return {path: kind for (path, _), kind in found if kind}
 

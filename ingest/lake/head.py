@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from ingest.common.errors import StorageError
-from ingest.common.storage import Location
 from ingest.lake import paths
 from ingest.lake.log import sealed, unsealed_json
+from ingest.storage.location import Location
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ingest.common.arrays import labels
+from ingest.common.arrays import label_array
 from ingest.common.errors import LakeError
-from ingest.common.storage import Location
 from ingest.common.tables import StoredTable
 from ingest.lake import paths
 from ingest.lake.datafile import DamagedFileError, DataFile, Partition, checksum, opened
 from ingest.lake.entries import FileEntry
 from ingest.lake.label import Label
+from ingest.storage.location import Location
 
 
 def label_at(root: Location, path: str) -> Label | None:
@@ -94,8 +94,8 @@ def with_path_columns(
     values = {name: rows[name].cast(table.schema.field(name).type) for name in rows.schema.names}
     constant = np.zeros(len(rows), np.int32)
     spelled = {
-        "instrument": labels([instrument], constant),
-        "timeframe": labels([timeframe], constant),
+        "instrument": label_array([instrument], constant),
+        "timeframe": label_array([timeframe], constant),
         "date": day,
     }
     return table.batch(**values | {name: spelled[name] for name in table.path_columns})

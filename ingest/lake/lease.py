@@ -17,9 +17,9 @@ import filelock
 import xxhash
 
 from ingest.common.errors import StorageError
-from ingest.common.storage import Location
-from ingest.common.stores.platform import native
 from ingest.lake import paths
+from ingest.storage.location import Location
+from ingest.storage.stores.platform import native_path
 
 RENEW_SECONDS = 60
 EXPIRE_SECONDS = 3600
@@ -32,7 +32,7 @@ def _host() -> str:
 
 def _lock_path(root: Location, run: str) -> Path:
     folder = (root / paths.WRITERS).path if root.is_local else tempfile.gettempdir()
-    return Path(native(f"{folder}/ticklake-{run}.lock"))
+    return Path(native_path(f"{folder}/ticklake-{run}.lock"))
 
 
 class Lease:

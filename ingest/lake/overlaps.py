@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from ingest.common.scope import Scope, day_of
+from ingest.common.scope import Scope, date_of
 from ingest.lake.entries import FileEntry, file_entries
 from ingest.lake.series import Series, public_views
 from ingest.lake.snapshot import within
@@ -22,7 +22,7 @@ class Overlap(NamedTuple):
     sources: tuple[str, str]
 
     def __str__(self) -> str:
-        return f"{self.view} of {self.instrument!r} on {day_of(self.day)}"
+        return f"{self.view} of {self.instrument!r} on {date_of(self.day)}"
 
 
 def overlaps(series: Series, scope: Scope, views: Iterable[str] | None = None) -> Iterator[Overlap]:

@@ -10,7 +10,7 @@ import xxhash
 
 from ingest.common import timeframes
 from ingest.common.arrays import Vector
-from ingest.common.scope import day_of
+from ingest.common.scope import date_of
 
 CATALOG = "_catalog"
 SETTINGS = f"{CATALOG}/lake.json"
@@ -108,7 +108,7 @@ def period_starts(days: Vector, grain: Grain) -> Vector:
 
 
 def folder(table: str, instrument: str | None, first_day: int, timeframe: str | None, grain: Grain) -> str:
-    day = day_of(first_day).isoformat()
+    day = date_of(first_day).isoformat()
     if timeframe is None:
         return f"{table}/date={day}/instrument={partition_value(instrument)}"
     spelled = timeframe if timeframes.normalise(timeframe) == timeframe else partition_value(timeframe)

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ingest.common.errors import ExportError
-from ingest.common.storage import Location
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog
 from ingest.lake.site import Site
+from ingest.storage.location import Location
 
 
 def protect(site: Site, out: Location) -> None:
@@ -29,7 +29,7 @@ def protect(site: Site, out: Location) -> None:
         taken = {own for place in _local_inputs(site, inputs, folders) if (own := _inode(place))}
         is_input = any(_inode(file.path) in taken for file in files)
     else:
-        uris = {uri for file in files for uri in (file.uri, file.as_first_spelled(file.uri))}
+        uris = {uri for file in files for uri in (file.uri, file.legacy_uri(file.uri))}
         companions = {uri for uri in uris if site.is_companion(posixpath.basename(uri).lower())}
         is_input = bool(uris & inputs or set(map(posixpath.dirname, companions)) & folders)
     if is_input:

@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ingest.common.arrays import reordered, to_numpy
-from ingest.common.storage import Location
 from ingest.common.tables import Chunk
 from ingest.lake.datafile import checksums, opened, verified, verify
 from ingest.lake.entries import FileEntry
+from ingest.storage.location import Location
 
 WINDOW = 1 << 17  # values of seq in one chunk
 

@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ingest.common.storage import Location
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog, DamageError
 from ingest.lake.log import Checkpoint, Commit
+from ingest.storage.location import Location
 
 
 @dataclass

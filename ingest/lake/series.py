@@ -55,28 +55,28 @@ class Series:
         files = where(files, pc.is_valid(pc.map_lookup(files["views"], view, "first")))
         cuts: Cuts = defaultdict(list)
         if 0 < (logs := rows_with(files, "table", self._stand_ins(view))).num_rows < files.num_rows:
-            stands_in = pc.is_in(files["path"], logs["path"].combine_chunks())
+            fallback_views = pc.is_in(files["path"], logs["path"].combine_chunks())
             if view == "trades":
-                self._cut_logs(within(logs, scope), files.filter(pc.invert(stands_in)), cuts)
+                self._cut_logs(within(logs, scope), files.filter(pc.invert(fallback_views)), cuts)
             else:  # a book is replayed from one source, so the whole day goes to the recorded depth
                 days = pc.binary_join_element_wise(
                     files["instrument"], files["first_day"].cast(pa.string()), "/"
                 )
-                recorded = days.filter(pc.invert(stands_in)).combine_chunks()
-                files = files.filter(pc.invert(pc.and_(stands_in, pc.is_in(days, recorded))))
+                recorded = days.filter(pc.invert(fallback_views)).combine_chunks()
+                files = files.filter(pc.invert(pc.and_(fallback_views, pc.is_in(days, recorded))))
         if view != BOOK and (crowded := self.crowded(files, view)).num_rows and self.ranks():
             self._cut_older(file_entries(crowded), view, cuts)
         return _with_cuts(within(files, scope), cuts)
 
     def _stand_ins(self, view: str) -> list[str]:
-        return [name for name, table in self.tables.items() if view in table.stands_in]
+        return [name for name, table in self.tables.items() if view in table.fallback_views]
 
     def is_by_arrival(self, table: str, view: str) -> bool:
         """Two records of a trade agree on when it happened.
 
         An order log opens with stamps from long before.
         """
-        return view != "trades" or view in self.tables[table].stands_in
+        return view != "trades" or view in self.tables[table].fallback_views
 
     def stretch(self, file: FileEntry, view: str) -> Stretch:
         if self.is_by_arrival(file.table, view):
@@ -85,7 +85,9 @@ class Series:
 
     def is_resolved(self, one: FileEntry, other: FileEntry, view: str) -> bool:
         """Whether one of two files that overlap hides the other's rows there."""
-        if (view in self.tables[one.table].stands_in) != (view in self.tables[other.table].stands_in):
+        if (view in self.tables[one.table].fallback_views) != (
+            view in self.tables[other.table].fallback_views
+        ):
             return view == "trades"
         return max(self.ranks().get(file.source_id, (1 << 62, False)) for file in (one, other))[1]
 
@@ -120,7 +122,7 @@ class Series:
         ranks = self.ranks()
         series: dict[tuple[object, ...], dict[str, list[FileEntry]]] = defaultdict(lambda: defaultdict(list))
         for file in files:
-            key = file.instrument, file.timeframe, file.basis, view in self.tables[file.table].stands_in
+            key = file.instrument, file.timeframe, file.basis, view in self.tables[file.table].fallback_views
             series[key][file.source_id].append(file)
         for sources in series.values():
             covered: list[Stretch] = []

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from ingest.common.errors import UsageError
-from ingest.common.storage import Location
 from ingest.common.tables import StoredTable
 from ingest.lake import versions
 from ingest.lake.catalog import Catalog
 from ingest.lake.keeper import Keeper
+from ingest.storage.location import Location
 
 
 @dataclass(frozen=True)

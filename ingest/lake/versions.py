@@ -6,8 +6,9 @@ from contextlib import suppress
 
 import pyarrow as pa
 
-from ingest.common.errors import LakeError, UsageError, did_you_mean
-from ingest.common.scope import DAY_NS, Scope, show_time
+from ingest.common.errors import LakeError, UsageError
+from ingest.common.scope import DAY_NS, Scope, format_time
+from ingest.common.wording import did_you_mean
 from ingest.lake import paths
 from ingest.lake.catalog import Catalog
 from ingest.lake.entries import SourceEntry
@@ -52,7 +53,7 @@ def resolve(catalog: Catalog, given: Version) -> int:
     elif (instant := _instant(given)) is not None:
         if (version := max((r.version for r in history.runs if r.time_ns <= instant), default=None)) is None:
             raise LakeError(
-                f"the lake has no version as early as {show_time(instant)} UTC. {_oldest(catalog)}"
+                f"the lake has no version as early as {format_time(instant)} UTC. {_oldest(catalog)}"
             )
     else:
         hint = did_you_mean(str(given), history.tags) or " `ticklake log` lists the versions and tags."

@@ -11,14 +11,14 @@ import pyarrow as pa
 
 from ingest.common.arrays import split_by, to_numpy
 from ingest.common.errors import FormatError
-from ingest.common.storage import Location
 from ingest.common.tables import Chunk, StoredTable
-from ingest.common.threads import Lanes
+from ingest.common.threads import OrderedExecutor
 from ingest.lake import paths
 from ingest.lake.coverage import Coverage
 from ingest.lake.datafile import DataFile, Partition
 from ingest.lake.entries import FileEntry, SourceEntry
 from ingest.lake.label import Label
+from ingest.storage.location import Location
 
 FLUSH_BYTES = 16 << 20
 MAX_OPEN_FILES = 16
@@ -62,7 +62,7 @@ class PartitionedWriter:
         self._closed: set[Partition] = set()
         self._spill: IO[bytes] | None = None
         self._spilled: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
-        self._lanes = Lanes(threads)
+        self._lanes = OrderedExecutor(threads)
 
     @property
     def has_written(self) -> bool:

@@ -12,13 +12,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ingest.common.arrays import empty, to_arrow, to_numpy
-from ingest.common.scope import Scope, day_of
-from ingest.common.storage import Location
+from ingest.common.scope import Scope, date_of
 from ingest.common.tables import StoredTable
 from ingest.lake.datafile import NS_PER_UNIT, verified
 from ingest.query import syntax
 from ingest.query.definitions import definitions
 from ingest.query.engine import Connection
+from ingest.storage.location import Location
 
 FIELDS = (
     "path",
@@ -209,7 +209,7 @@ def _column(rows: _Rows, table: StoredTable, origin: str | Constant, kind: pa.Da
         said = [
             table.format
             if origin == "format"
-            else day_of(file["first_day"])
+            else date_of(file["first_day"])
             if origin == "date"
             else file[origin]
             for file in rows.files

@@ -9,9 +9,9 @@ from typing import Any
 
 import duckdb
 
-from ingest.common.storage import Location
-from ingest.common.threads import cores
+from ingest.common.threads import cpu_count
 from ingest.query.remote import LakeFiles
+from ingest.storage.location import Location
 
 Connection = duckdb.DuckDBPyConnection
 _INHERITED: list[Connection] = []
@@ -31,7 +31,7 @@ def connect(root: Location, *, frugal: bool = False, by_python: bool = False) ->
         "temp_directory": os.path.join(tempfile.gettempdir(), f"ticklake-{secrets.token_hex(8)}"),
     }
     if frugal:
-        config |= {"threads": min(cores(), 2), "memory_limit": "200MB"}
+        config |= {"threads": min(cpu_count(), 2), "memory_limit": "200MB"}
     connection = duckdb.connect(config=config)
     connection.execute("SET GLOBAL TimeZone = 'UTC'; SET enable_progress_bar = false")
     if not root.is_local:

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from html import escape
 
-from ingest.common.errors import counted
 from ingest.common.lazy import cached_property
 from ingest.common.text import printable
+from ingest.common.wording import counted
 
 _BOOKKEEPING = ("unix_ns", "source_id", "format", "seq", "ts_recv", "source_count", "file_count", "bytes")
 _SAID_BY = {"date": "ts", "first_ts": "first_date", "last_ts": "last_date"}

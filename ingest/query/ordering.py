@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ingest.common.arrays import Vector
 from ingest.common.scope import Scope
-from ingest.common.threads import ahead
+from ingest.common.threads import prefetch
 from ingest.lake.series import HIDDEN
 from ingest.lake.snapshot import within
 from ingest.query.definitions import identifier
@@ -128,7 +128,7 @@ def in_time_order(
                 yield from through_duckdb(run)
             elif run.is_ordered:
                 each = direct.batches(run.files)
-                yield from ahead(each, 1) if run.rows > WINDOW_ROWS else each
+                yield from prefetch(each, 1) if run.rows > WINDOW_ROWS else each
             else:
                 rows = pa.Table.from_batches(direct.batches(run.files), direct.schema)
                 yield from (

@@ -5,9 +5,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from ingest.common.errors import counted, did_you_mean
 from ingest.common.scope import Scope
 from ingest.common.tables import BOOK
+from ingest.common.wording import counted, did_you_mean
 from ingest.lake.overlaps import ADVICE, overlaps_among
 from ingest.lake.snapshot import rows_with
 from ingest.query.definitions import CATALOG_VIEWS
@@ -60,9 +60,9 @@ def _unknown(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> Iterator
 
 def outdated(views: Views, read: Mapping[str, pa.Table]) -> Iterator[str]:
     for view, files in read.items():
-        for table in (table for table in views.tables.values() if view in table.mended_in):
+        for table in (table for table in views.tables.values() if view in table.complete_since):
             written = rows_with(files, "table", [table.name])["format_version"].to_pylist()
-            if min(written, default=table.mended_in[view]) < table.mended_in[view]:
+            if min(written, default=table.complete_since[view]) < table.complete_since[view]:
                 yield (
                     f"{view} that an earlier ticklake stored in {table.name} lacks some rows: run "
                     "`ticklake repair`"

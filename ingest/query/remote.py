@@ -7,8 +7,8 @@ from typing import Any
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
-from ingest.common.storage import Location
 from ingest.lake import paths
+from ingest.storage.location import Location
 
 PROTOCOL = "ticklake"
 

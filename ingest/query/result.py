@@ -10,14 +10,14 @@ import pyarrow as pa
 
 from ingest.common.errors import QueryError, UsageError
 from ingest.common.lazy import cached_property
-from ingest.common.publish import published
-from ingest.common.storage import Location, PathLike, StorageOptions
 from ingest.lake.datafile import GoneError
 from ingest.lake.protection import protect
 from ingest.query import rendering, shapes
 from ingest.query.grid import Grid
 from ingest.query.selecting import Picked
 from ingest.query.session import BATCH_ROWS, Relation, Session
+from ingest.storage.atomic_output import atomic_output
+from ingest.storage.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
     import pandas
@@ -133,7 +133,7 @@ class Result:
         protect(self._session.site, place := Location.of(out, storage_options))
 
         def to_the_place(own: Result) -> None:
-            with published(place, force=force) as path, path.open("wb") as file:
+            with atomic_output(place, force=force) as path, path.open("wb") as file:
                 own._render(file, kind, spreadsheet_safe)
 
         self._getting(to_the_place)

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 import pyarrow as pa
 
-from ingest.common.scope import Scope, day_of
-from ingest.common.storage import Location
+from ingest.common.scope import Scope, date_of
 from ingest.common.tables import UTC_NS, StoredTable
 from ingest.lake import paths
 from ingest.lake.series import HIDDEN
 from ingest.query import remote
 from ingest.query.definitions import identifier, literal
+from ingest.storage.location import Location
 
 _TYPES = {
     "bool": "BOOLEAN",
@@ -85,7 +85,7 @@ def scope_filters(scope: Scope) -> list[str]:
 
 
 def _date(day: int) -> str:
-    return f"DATE '{day_of(day)}'"
+    return f"DATE '{date_of(day)}'"
 
 
 def _microseconds(table: StoredTable, fits_a_double: bool) -> dict[str, str]:

@@ -12,9 +12,10 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from ingest.common.errors import QueryError, StorageError, TicklakeError, UsageError, did_you_mean
+from ingest.common.errors import QueryError, StorageError, TicklakeError, UsageError
 from ingest.common.lazy import cached_property
 from ingest.common.scope import EVERYTHING, Scope
+from ingest.common.wording import did_you_mean
 from ingest.lake.datafile import gone
 from ingest.lake.series import HIDDEN
 from ingest.lake.site import Site

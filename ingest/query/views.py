@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from ingest.common.lazy import cached_property
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
-from ingest.common.storage import Location
 from ingest.common.tables import BOOK, StoredTable
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import located
@@ -27,6 +26,7 @@ from ingest.query.definitions import (
     words,
 )
 from ingest.query.scans import scan_files, sql_type
+from ingest.storage.location import Location
 
 _OF_THE_CATALOG = (*CATALOG_VIEWS, "_files", "_replays", "_wanted")
 

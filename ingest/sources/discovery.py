@@ -12,12 +12,13 @@ from fnmatch import fnmatchcase
 from itertools import accumulate
 
 from ingest.common.errors import StorageError, TicklakeError
-from ingest.common.storage import Location, PathLike, StorageOptions
-from ingest.common.stores.base import Info
 from ingest.formats import FORMATS
-from ingest.formats.base import Notice, ReadOptions, Source
+from ingest.formats.base import Notice, Source
 from ingest.formats.gzipped import plain_head
-from ingest.formats.inputs import Archive, Disk, InputFile
+from ingest.formats.inputs import FileTree, InputFile, ZipArchive
+from ingest.formats.options import ReadOptions
+from ingest.storage.location import Location, PathLike, StorageOptions
+from ingest.storage.stores.base import Info
 
 HEAD_BYTES = 4096
 _ZIP_MAGIC = (b"PK\x03\x04", b"PK\x05\x06")
@@ -59,7 +60,7 @@ class Discovery:
         """`remembered` gives the format of a file that has not changed, which then need not be opened."""
         self.item, self.remembered = item, remembered
         self.root = Location.of(item.path, item.storage_options)
-        self.disk = Disk(self.root)
+        self.disk = FileTree(self.root)
         self.visited = {self._identity(lake)} if lake else set()
 
     def __iter__(self) -> Found:
@@ -151,7 +152,7 @@ class Discovery:
                 yield kind
             elif kind == "zip":
                 yield from self._archive(file, relative if file.named else path, is_asked)
-            elif FORMATS[kind].on_request and not is_asked:
+            elif FORMATS[kind].read_on_request and not is_asked:
                 yield Notice("unrelated", str(file))
             else:
                 by_format[kind].append(file)
@@ -161,7 +162,7 @@ class Discovery:
 
     def _archive(self, file: InputFile, relative: str, asked: bool) -> Found:
         try:
-            folders = Archive(file, self.item.options.codepage).folders
+            folders = ZipArchive(file, self.item.options.codepage).folders
         except TicklakeError as error:
             yield Notice.of("failure", str(file), error)
             return
@@ -187,7 +188,7 @@ class Discovery:
         if claimed := next((known for known in FORMATS.values() if known.claims(name)), None):
             return claimed.name
         named = next((known for known in FORMATS.values() if name.endswith(known.extensions)), None)
-        expected = named.name if named and not named.on_request else None
+        expected = named.name if named and not named.read_on_request else None
         if file.is_downloaded and (named or _is_zip(file)):  # a look would be a second download
             return named.name if named else "zip"
         try:
@@ -199,10 +200,10 @@ class Discovery:
         plain = plain_head(head)
         if recognised := next((known for known in FORMATS.values() if known.recognise(plain)), None):
             return recognised.name
-        if named and named.on_request:
+        if named and named.read_on_request:
             return named.name
         if _is_zip(file) or (file.named and head.startswith(_ZIP_MAGIC)):
-            if isinstance(file.tree, Archive):
+            if isinstance(file.tree, ZipArchive):
                 return Notice("warning", str(file), "an archive inside an archive is not read")
             return "zip"
         if expected or file.named:

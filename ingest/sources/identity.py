@@ -61,9 +61,9 @@ def is_an_edition(entry: SourceEntry, of: SourceEntry) -> bool:
 class HashedStream:
     """Hashes a file as a reader goes through it, so that it is not read a second time for that."""
 
-    def __init__(self, stream: BinaryIO, size: int, holes_from: int | None = None) -> None:
-        """From the offset `holes_from` on, it also looks for a run of zeros."""
-        self._stream, self._size, self._holes_from = stream, size, holes_from
+    def __init__(self, stream: BinaryIO, size: int, zero_check_from: int | None = None) -> None:
+        """From the offset `zero_check_from` on, it also looks for a run of zeros."""
+        self._stream, self._size, self._holes_from = stream, size, zero_check_from
         self._hash = xxhash.xxh3_128()
         self._position = self._hashed = 0
         self.hole: int | None = None

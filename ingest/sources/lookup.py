@@ -4,11 +4,12 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 
-from ingest.common.errors import LakeError, TicklakeError, some_of
-from ingest.common.storage import Location, PathLike, is_url, redact
+from ingest.common.errors import LakeError, TicklakeError
+from ingest.common.wording import some_of
 from ingest.lake.entries import SourceEntry
 from ingest.lake.snapshot import Snapshot
 from ingest.sources.identity import FRAME
+from ingest.storage.location import Location, PathLike, is_url, redact
 
 MIN_PREFIX = 4
 
@@ -60,7 +61,7 @@ def _spellings(name: str) -> set[str]:
         return {
             name,
             place.uri,
-            place.as_first_spelled(place.uri),
+            place.legacy_uri(place.uri),
             Location.of(os.path.realpath(place.path)).uri,
         }
     return {name}

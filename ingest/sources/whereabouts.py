@@ -9,10 +9,10 @@ from typing import Literal
 from urllib.parse import unquote
 
 from ingest.common.errors import TicklakeError
-from ingest.common.storage import Location, is_url
-from ingest.formats.inputs import Archive, Disk, InputFile
+from ingest.formats.inputs import FileTree, InputFile, ZipArchive
 from ingest.lake.entries import Place, SourceEntry
 from ingest.sources import identity
+from ingest.storage.location import Location, is_url
 
 State = Literal["same", "changed", "gone", "unknown"]
 
@@ -23,13 +23,13 @@ class Whereabouts:
     def __init__(self, reachable: Iterable[Location] = ()) -> None:
         """Only the servers of `reachable` are asked, since the lake keeps no credentials for any other."""
         self._reachable = [place for place in reachable if not place.is_local]
-        self._archives: dict[str, Archive] = {}
+        self._archives: dict[str, ZipArchive] = {}
         self._digests: dict[str, str] = {}
         self._mounts = lru_cache(maxsize=None)(_mount_of)
 
     def mount(self, file: InputFile) -> str | None:
         """The disk that a local file is on, where that is not the system's own."""
-        outer = file.tree.source if isinstance(file.tree, Archive) else file
+        outer = file.tree.source if isinstance(file.tree, ZipArchive) else file
         return self._mounts(outer.folder) if file.tree.location.is_local else None
 
     def is_gone(self, place: Place) -> bool:
@@ -62,9 +62,11 @@ class Whereabouts:
                 return "unknown"
             if (info := location.info()) is None:
                 return "gone" if _can_be_seen(location, place.mount) else "unknown"
-            file: InputFile | None = Disk(location).file(location.path, info)
+            file: InputFile | None = FileTree(location).file(location.path, info)
             if member and file:
-                file = self._archives.setdefault(outer, Archive(file)).find_in_any_encoding(unquote(member))
+                file = self._archives.setdefault(outer, ZipArchive(file)).find_in_any_encoding(
+                    unquote(member)
+                )
             return file or "gone"
         return "unknown"
 

@@ -18,10 +18,10 @@ import pytest
 
 import ingest
 from ingest.formats import FORMATS, make_samples
-from tests.builders import bars, stchx
 from tests.formats.test_qsh import V3_DEALS
-from tests.helpers import COMMAND, ingested, put, rows
-from tests.qsh_builders import all_streams, deals
+from tests.support.builders.qsh import all_streams, deals
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import COMMAND, ingested, put, rows
 
 HOSTILE = "\x1b]0;pwned\x07\x9b2J"
 

@@ -8,8 +8,8 @@ import pytest
 
 from ingest import Lake
 from ingest.formats import make_samples
-from tests.builders import bars, stchx
-from tests.helpers import ROOT, put, rows, value
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import ROOT, put, rows, value
 
 JOB = 'lake = "озеро"\n\n[[sources]]\npath = "my [1] данные"\ninstrument = "Сбер"\n'
 

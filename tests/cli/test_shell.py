@@ -8,8 +8,8 @@ import pexpect
 import pytest
 
 from ingest.query.syntax import is_finished
-from tests.builders import bars, stchx
-from tests.helpers import COMMAND, ingested, put, quietly
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import COMMAND, ingested, put, quietly
 
 
 def start():

@@ -10,10 +10,11 @@ import zlib
 
 import pytest
 
-from tests.builders import events, qrsdp, stchx
-from tests.formats.test_ute import TRADE, padded, ute
-from tests.helpers import put
-from tests.qsh_builders import MESSAGES, QUOTES, header, leb, uleb
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import MESSAGES, QUOTES, header, leb, uleb
+from tests.support.builders.stchx import stchx
+from tests.support.builders.ute import TRADE, padded, ute
+from tests.support.helpers import put
 
 MIB = 1 << 20
 # RLIMIT_DATA counts what allocators reserve, so the cap is on resident memory, and a watcher enforces it.

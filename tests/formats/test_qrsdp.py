@@ -8,8 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ingest import FormatError, ReadOptions, open_file
-from tests.builders import OPEN_NS, events, manifest, qrsdp
-from tests.helpers import MONDAY, failure, ingested, put, quietly, restored, rows, survives, value, view_of
+from tests.support.builders.qrsdp import OPEN_NS, events, manifest, qrsdp
+from tests.support.helpers import (
+    MONDAY,
+    failure,
+    ingested,
+    put,
+    quietly,
+    restored,
+    rows,
+    survives,
+    value,
+    view_of,
+)
 
 NAME = "SIM/2024-03-04.qrsdp"
 MIDNIGHT = MONDAY * 10**9

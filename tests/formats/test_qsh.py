@@ -12,9 +12,7 @@ from hypothesis import strategies as st
 from ingest import ReadOptions, open_file
 from ingest.formats import gzipped, unpacking
 from ingest.formats.qsh import reader
-from tests.builders import bars, stchx
-from tests.helpers import failure, ingested, put, restored, rows, survives, value, view_of
-from tests.qsh_builders import (
+from tests.support.builders.qsh import (
     ADD,
     BUY,
     CANCELED,
@@ -40,6 +38,8 @@ from tests.qsh_builders import (
     string,
     uleb,
 )  # fmt: skip
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import failure, ingested, put, restored, rows, survives, value, view_of
 
 MS = 10**6
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ingest import FormatError, Lake, ReadOptions, open_file, write_file
-from ingest.formats.inputs import Disk
-from tests.builders import bars, stchx
-from tests.helpers import MONDAY, failure, ingested, put, restored, rows, survives, value, view_of
+from ingest.formats.inputs import FileTree
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import MONDAY, failure, ingested, put, restored, rows, survives, value, view_of
 
 SPELLED_OUT = bytes.fromhex(
     "5354434858424631 0001 0040 0030 01 01 0000000000000001"  # magic, version, lengths, codes, count
@@ -105,7 +105,7 @@ def test_a_range_is_found_by_binary_search(monkeypatch):
             sizes.append(size)
             return super().read(size)
 
-    monkeypatch.setattr(Disk, "open", lambda self, path: Counting(data))
+    monkeypatch.setattr(FileTree, "open", lambda self, path: Counting(data))
     found = open_file(path).read(start="2024-03-10T00:00", end="2024-03-10T00:02").to_list()
     assert [bar["seq"] for bar in found] == [8640, 8641, 8642]
     assert sum(sizes) < len(data) / 100

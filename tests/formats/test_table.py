@@ -14,7 +14,7 @@ from ingest import Lake, ReadOptions, UsageError, open_file
 from ingest.formats import gzipped, table, unpacking
 from ingest.formats.table import holding, lines
 from ingest.formats.table.options import check_options
-from tests.helpers import failure, ingested, put, quietly, rows, survives, view_of
+from tests.support.helpers import failure, ingested, put, quietly, rows, survives, view_of
 
 BARS = "date,open,high,low,close,volume\n"
 TRADES = "ts,price,size\n"

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pytest
 
 from ingest import FormatError, ReadOptions, UsageError, write_file
-from ingest.common.storage import Location
 from ingest.formats import gzipped, unpacking
-from ingest.formats.inputs import Disk
+from ingest.formats.inputs import FileTree
 from ingest.formats.table import lines, spool
 from ingest.formats.table.querying import typed
-from tests.helpers import failure, put, view_of
+from ingest.storage.location import Location
+from tests.support.helpers import failure, put, view_of
 
 START = 1_705_311_000_123_456_789
 
@@ -160,7 +160,7 @@ def test_a_level_of_tickers_in_the_columns_becomes_the_instrument(is_flat):
 
 def columns_of(text, **options):
     place = Location.of(put("a.csv", text))
-    return typed(Disk(place).find(place.path), ReadOptions(**options)).rows.read_all()
+    return typed(FileTree(place).find(place.path), ReadOptions(**options)).rows.read_all()
 
 
 def test_typed_keeps_names_and_needs_no_view():

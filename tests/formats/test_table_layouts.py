@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from ingest import ReadOptions, open_file
-from tests.helpers import ingested, put, rows, view_of
+from tests.support.helpers import ingested, put, rows, view_of
 
 
 def ns(moment):

@@ -5,7 +5,7 @@ import pytest
 
 from ingest import ReadOptions, open_file
 from tests.formats.test_table import NEW_YORK, bars, info, ns, small_blocks  # noqa: F401
-from tests.helpers import failure, ingested, put, rows, view_of
+from tests.support.helpers import failure, ingested, put, rows, view_of
 
 
 def ticks(header, *lines):

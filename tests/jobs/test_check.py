@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.builders import bars, stchx
-from tests.helpers import DAY, MONDAY, files_on_disk, flip, ingested, live_files, put, rows, value
-from tests.qsh_builders import ADD, BUY, CANCELED, END, FLOW_START, START, deals, ordlog, quotes
+from tests.support.builders.qsh import ADD, BUY, CANCELED, END, FLOW_START, START, deals, ordlog, quotes
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, MONDAY, files_on_disk, flip, ingested, live_files, put, rows, value
 
 
 def test_a_sound_lake_has_no_findings(ticklake):

@@ -13,8 +13,8 @@ from distributed import Client, LocalCluster
 
 from ingest import Lake
 from ingest.formats import make_samples
-from tests.builders import bars, stchx
-from tests.helpers import COMMAND, DAY, ROOT, files_on_disk, ingested, live_files, put, rows
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import COMMAND, DAY, ROOT, files_on_disk, ingested, live_files, put, rows
 
 
 @pytest.fixture

@@ -23,11 +23,10 @@ from ingest import (
     write_file,
 )
 from ingest.jobs.export import sorting
-from tests.builders import OPEN_NS, bars, events, qrsdp, stchx
-from tests.formats import test_metastock as ms
-from tests.formats import test_ute as ute
-from tests.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, rows, value, view_of
-from tests.qsh_builders import (
+from tests.support.builders import metastock as ms
+from tests.support.builders import ute
+from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
+from tests.support.builders.qsh import (
     ADD,
     BUY,
     CANCELED,
@@ -44,6 +43,8 @@ from tests.qsh_builders import (
     ordlog,
     quotes,
 )
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, rows, value, view_of
 
 LOSSY = WriteOptions(allow_loss=True)
 HOUR = 3_600_000

@@ -8,8 +8,8 @@ import pytest
 
 from ingest import Lake, LakeError, ReadOptions, TicklakeWarning, UsageError
 from ingest.lake import catalog
-from tests.builders import bars, stchx
-from tests.helpers import DAY, files_on_disk, live_files, put, quietly, rows, value
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, files_on_disk, live_files, put, quietly, rows, value
 
 OPENS = "SELECT instrument, min(open) FROM bars GROUP BY 1 ORDER BY 1"
 

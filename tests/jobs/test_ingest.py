@@ -10,9 +10,21 @@ import pytest
 
 from ingest import Input, ReadOptions, TicklakeWarning, UsageError
 from ingest.formats import FORMATS
-from ingest.formats.inputs import Disk, InputFile
-from tests.builders import bars, events, manifest, qrsdp, stchx
-from tests.helpers import DAY, MONDAY, failure, files_on_disk, ingested, live_files, put, quietly, rows, value
+from ingest.formats.inputs import FileTree, InputFile
+from tests.support.builders.qrsdp import events, manifest, qrsdp
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import (
+    DAY,
+    MONDAY,
+    failure,
+    files_on_disk,
+    ingested,
+    live_files,
+    put,
+    quietly,
+    rows,
+    value,
+)
 
 COUNT = "SELECT count(*) FROM bars"
 
@@ -94,7 +106,7 @@ def test_ingesting_again_reads_no_data_and_changes_nothing(lake, monkeypatch):
     put("in/SIM/2024-03-04.qrsdp", qrsdp(events(3)))
     lake.ingest("in")
     before = {path: path.stat().st_mtime_ns for path in Path("lake").rglob("*")}
-    monkeypatch.setattr(Disk, "open", None)
+    monkeypatch.setattr(FileTree, "open", None)
     assert outcomes(lake.ingest("in")) == ["unchanged", "unchanged"]
     assert {path: path.stat().st_mtime_ns for path in Path("lake").rglob("*")} == before
 

@@ -9,7 +9,7 @@ import pytest
 
 from ingest import Lake, QueryError, ReadOptions, TicklakeWarning, UsageError
 from ingest.formats import make_samples
-from tests.helpers import ingested, rows, value
+from tests.support.helpers import ingested, rows, value
 
 MONDAY = dt.datetime(2024, 3, 4, tzinfo=dt.UTC)
 MINUTE, HOUR, DAY = (dt.timedelta(**{unit: 1}) for unit in ("minutes", "hours", "days"))

@@ -11,9 +11,10 @@ from ingest import ExportError, Input, Lake, LakeError, ReadOptions, TicklakeWar
 from ingest.formats import TABLES
 from ingest.lake import catalog, writer
 from ingest.lake.transaction import Transaction
-from tests.builders import bars, events, manifest, qrsdp, stchx
-from tests.formats import test_metastock as ms
-from tests.helpers import (
+from tests.support.builders import metastock as ms
+from tests.support.builders.qrsdp import events, manifest, qrsdp
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import (
     DAY,
     commits,
     files_on_disk,

@@ -20,11 +20,11 @@ from ingest import (
     open_file,
     write_file,
 )
-from tests.builders import bars, stchx
 from tests.formats import test_table_layouts as layouts
-from tests.helpers import MONDAY, put, rows, value, view_of
 from tests.jobs.test_ingest import outcomes
-from tests.qsh_builders import all_streams
+from tests.support.builders.qsh import all_streams
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import MONDAY, put, rows, value, view_of
 
 HEAD = "date,open,high,low,close,volume\n"
 DAILY = HEAD + "2024-03-04,1,1,1,1,1\n2024-03-05,2,2,2,2,2\n"

@@ -17,14 +17,14 @@ import pytest
 from fsspec.implementations.local import LocalFileOpener
 
 from ingest import Lake, LakeError, TicklakeError, TicklakeWarning
-from ingest.common.storage import Location
-from ingest.common.stores.local import Local
 from ingest.formats import TABLES
 from ingest.lake import lease
 from ingest.lake.catalog import Catalog
 from ingest.lake.transaction import Transaction
-from tests.builders import events, qrsdp
-from tests.helpers import (
+from ingest.storage.location import Location
+from ingest.storage.stores.local import Local
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.helpers import (
     commits,
     files_on_disk,
     ingested,
@@ -34,7 +34,7 @@ from tests.helpers import (
     quietly,
     value,
 )
-from tests.mishaps import SCENARIOS, is_left_tidy, new_lake, replacement, stored, two_months
+from tests.support.scenarios import SCENARIOS, is_left_tidy, new_lake, replacement, stored, two_months
 
 CALLS = [
     *((Local, name) for name in ("info", "read", "open")),

@@ -12,13 +12,14 @@ import pyarrow.dataset as ds
 import pytest
 
 from ingest import Input, Lake, LakeError, ReadOptions, UsageError
-from ingest.common.arrays import labels
-from ingest.common.storage import Location
+from ingest.common.arrays import label_array
 from ingest.formats import TABLES
 from ingest.lake import catalog, writer
 from ingest.lake.reader import read_source
-from tests.builders import bars, events, qrsdp, stchx
-from tests.helpers import DAY, MONDAY, commits, files_on_disk, ingested, live_files, put, rows, value
+from ingest.storage.location import Location
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, MONDAY, commits, files_on_disk, ingested, live_files, put, rows, value
 
 AWKWARD = [
     "BTC/USDT", "007", "NULL", "null", "a*[1]", "..", ".", "CON", "Сбербанк", "abc", "ABC", "a b",
@@ -129,7 +130,9 @@ def test_scattered_rows_need_few_open_files_and_keep_their_order(monkeypatch, sh
                 "date": days[part],
                 "seq": part,
             }
-            out.add({table.name: table.batch(**values | {"instrument": labels("ABCDEFGHIJ", codes[part])})})
+            out.add(
+                {table.name: table.batch(**values | {"instrument": label_array("ABCDEFGHIJ", codes[part])})}
+            )
         files = out.finish()
     assert max(most) <= 4
     assert 60 <= len(files) <= (120 if shuffled else 60)

@@ -12,9 +12,8 @@ import pytest
 from ingest import LossError, QueryError, ReadOptions, TicklakeWarning, open_file
 from ingest.lake.writer import PartitionedWriter
 from ingest.query.definitions import definitions
-from tests.builders import bars, events, qrsdp, stchx
-from tests.helpers import CORPUS, DAY, MONDAY, ingested, needs_corpus, put, restored, rows, value, view_of
-from tests.qsh_builders import (
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import (
     ADD,
     BUY,
     CANCELED,
@@ -28,6 +27,19 @@ from tests.qsh_builders import (
     ordlog,
     quotes,
     string,
+)
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import (
+    CORPUS,
+    DAY,
+    MONDAY,
+    ingested,
+    needs_corpus,
+    put,
+    restored,
+    rows,
+    value,
+    view_of,
 )
 
 LOG = [

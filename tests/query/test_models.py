@@ -9,9 +9,10 @@ import pyarrow as pa
 import pytest
 
 from ingest import ReadOptions, WriteOptions, open_file, write_file
-from tests.builders import events, qrsdp, stchx
-from tests.helpers import DAY, ingested, put, quietly, rows, view_of
-from tests.qsh_builders import ADD, BUY, CANCELED, END, FLOW_START, SELL, START, deals, ordlog, quotes
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import ADD, BUY, CANCELED, END, FLOW_START, SELL, START, deals, ordlog, quotes
+from tests.support.builders.stchx import stchx
+from tests.support.helpers import DAY, ingested, put, quietly, rows, view_of
 
 UTC, NEW_YORK = dt.UTC, "America/New_York"
 SECONDS = {"30m": 1800, "1h": 3600, "4h": 14_400, "7h": 25_200, "1d": DAY, "1w": 7 * DAY, "1mo": 30 * DAY}

@@ -18,9 +18,10 @@ from ingest.jobs.export import from_lake
 from ingest.query import ordering
 from ingest.query.definitions import market_views
 from ingest.query.session import Session
-from tests.builders import bars, events, qrsdp, stchx
-from tests.helpers import DAY, MONDAY, flip, ingested, put, quietly, rows, value
-from tests.qsh_builders import all_streams
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import all_streams
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, MONDAY, flip, ingested, put, quietly, rows, value
 
 pytestmark = pytest.mark.filterwarnings("ignore::ingest.TicklakeWarning")
 

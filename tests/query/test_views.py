@@ -16,9 +16,10 @@ from ingest.formats import TABLES
 from ingest.lake import writer
 from ingest.query import ordering
 from ingest.query.definitions import definitions, market_views
-from tests.builders import OPEN_NS, bars, events, qrsdp, stchx
-from tests.helpers import DAY, MONDAY, ROOT, ingested, put, quietly, rows, value
-from tests.qsh_builders import START, all_streams, deals
+from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
+from tests.support.builders.qsh import START, all_streams, deals
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, MONDAY, ROOT, ingested, put, quietly, rows, value
 
 COMMON = "ts TIMESTAMP WITH TIME ZONE, unix_ns BIGINT, date DATE, instrument VARCHAR, seq BIGINT"
 MACROS = (

@@ -11,9 +11,9 @@ import pytest
 from ingest import Lake, QueryError, ReadOptions, TicklakeWarning, UsageError
 from ingest.formats import make_samples
 from ingest.query import ordering
-from tests.builders import bars, stchx
-from tests.helpers import DAY, MONDAY, ROOT, ingested, put, rows
-from tests.qsh_builders import deals
+from tests.support.builders.qsh import deals
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, MONDAY, ROOT, ingested, put, rows
 
 
 @pytest.fixture(scope="module")

@@ -10,16 +10,17 @@ from pathlib import Path
 import pytest
 
 from ingest import ExportError, Lake, LakeError, ReadOptions, TicklakeWarning, open_file
-from ingest.common.storage import Location
 from ingest.jobs.ingest import work, workers
 from ingest.lake.catalog import Catalog
 from ingest.lake.log import Change
 from ingest.lake.writer import PartitionedWriter
-from tests.builders import bars, events, qrsdp, stchx
-from tests.formats import test_metastock as ms
-from tests.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, quietly, rows, value
+from ingest.storage.location import Location
 from tests.jobs.test_ingest import names, outcomes, zipped
-from tests.qsh_builders import START, deals
+from tests.support.builders import metastock as ms
+from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import START, deals
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, quietly, rows, value
 
 COUNT = "SELECT count(*) FROM bars"
 
@@ -150,7 +151,7 @@ def test_a_disk_that_is_not_there_is_no_file_that_has_gone(lake, monkeypatch, ho
 
 def test_a_uri_keeps_the_host_of_a_shared_folder():
     place = replace(Location.of("."), path="//server/share/a b")
-    assert (place.uri, place.as_first_spelled(place.uri)) == (
+    assert (place.uri, place.legacy_uri(place.uri)) == (
         "file://server/share/a%20b",
         "file:///server/share/a%20b",
     )

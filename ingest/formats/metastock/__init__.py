@@ -6,9 +6,9 @@ import numpy as np
 
 from ingest.formats import samples
 from ingest.formats.base import Format
-from ingest.formats.conversion import Target
 from ingest.formats.metastock import folder, masters, reader, writer
 from ingest.formats.metastock.convert import convert
+from ingest.formats.target import Target
 
 
 def _sample(path: Path) -> None:

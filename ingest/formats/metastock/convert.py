@@ -11,11 +11,9 @@ import pyarrow as pa
 from ingest.common import timeframes
 from ingest.common.arrays import Vector
 from ingest.common.errors import ExportError
-from ingest.common.scope import show_time
+from ingest.common.scope import format_time
 from ingest.common.timeframes import DAY
-from ingest.formats.base import text_encoding
-from ingest.formats.clock import to_utc, to_wall
-from ingest.formats.conversion import Rows, Selection, series_runs
+from ingest.common.zones import to_utc, to_wall
 from ingest.formats.metastock import floats
 from ingest.formats.metastock.masters import (
     INTRADAY,
@@ -26,6 +24,8 @@ from ingest.formats.metastock.masters import (
 )
 from ingest.formats.metastock.reader import MAX_BARS, PRICES, VALUES
 from ingest.formats.metastock.writer import security_of, write_folder
+from ingest.formats.options import text_encoding
+from ingest.formats.target import Rows, Selection, series_runs
 
 
 def convert(selection: Selection, folder: Path) -> None:
@@ -58,7 +58,7 @@ def _gather(runs: Iterator[Rows], instrument: str, timeframe: str) -> Rows:
     if count > MAX_BARS:
         raise ExportError(
             f"{instrument} has {count:,} {timeframe} bars, and a MetaStock security holds {MAX_BARS:,}, "
-            f"which reach to {show_time(rows.value('unix_ns', MAX_BARS - 1))}. "
+            f"which reach to {format_time(rows.value('unix_ns', MAX_BARS - 1))}. "
             "Narrow the export with --start and --end, or pass a wider --timeframe."
         )
     return rows

@@ -4,10 +4,12 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from ingest.common.errors import TicklakeError, counted
-from ingest.formats.base import WOULD_MERGE, Notice, ReadOptions, Source, text_encoding
+from ingest.common.errors import TicklakeError
+from ingest.common.wording import counted
+from ingest.formats.base import WOULD_MERGE, Notice, Source
 from ingest.formats.inputs import InputFile
 from ingest.formats.metastock.masters import FIELD_BITS, LAYOUTS, Listing, Security, parse
+from ingest.formats.options import ReadOptions, text_encoding
 
 NAMES = re.compile(r"[ex]?master|f([0-9]{1,5})\.(dat|mwd|dop)", re.IGNORECASE)
 DOP_NAMES = {"VOL": "volume", "OI": "open_interest", "OPENINT": "open_interest"} | {

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import LABEL, Vector
-from ingest.common.errors import counted
 from ingest.common.tables import DELTA, PLAIN, UTC_MS, Chunk, Column, StoredTable, every_row, leading_columns
 from ingest.common.timeframes import DAY
-from ingest.formats.base import Reading, Source, Wanted
-from ingest.formats.clock import to_utc
+from ingest.common.wording import counted
+from ingest.common.zones import to_utc
+from ingest.formats.base import DecodedSource, ReadRequest, Source
 from ingest.formats.inputs import read_at
 from ingest.formats.metastock import floats
 from ingest.formats.metastock.masters import CENTURY, timeframe_of
@@ -39,9 +39,9 @@ BARS = StoredTable(
 )
 
 
-def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
     settings, size = source.settings, source.file.size
-    reading = Reading(
+    reading = DecodedSource(
         {name: value for name, value in settings.items() if name not in ("instrument", "timezone", "prefix")}
     )
     width = 4 * len(settings["columns"])

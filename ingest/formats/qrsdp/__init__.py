@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
-from ingest.common.scope import day_of
+from ingest.common.scope import date_of
 from ingest.formats import samples
 from ingest.formats.base import Format
-from ingest.formats.conversion import Target
 from ingest.formats.qrsdp import layout, manifest, reader, writer
 from ingest.formats.qrsdp.convert import convert
+from ingest.formats.target import Target
 
 
 def _sample(folder: Path) -> None:
     random, count, opens, seconds = np.random.default_rng(2), 20_000, 34_200 * 10**9, 23_400
     run, sessions, price = folder / "simulation", [], 10_000
     run.mkdir()
-    for day in map(day_of, range(samples.FIRST_DAY, samples.FIRST_DAY + 2)):
+    for day in map(date_of, range(samples.FIRST_DAY, samples.FIRST_DAY + 2)):
         event = random.choice(6, count, p=[0.24, 0.24, 0.18, 0.18, 0.08, 0.08])
         executes = event >= layout.Event.EXECUTE_BUY
         side = (event + executes) % 2

@@ -7,13 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from ingest.common.arrays import Vector
-from ingest.common.errors import ExportError, some_of
-from ingest.common.scope import DAY_NS, day_number, day_of
-from ingest.formats.base import Json, price_divisor
-from ingest.formats.conversion import Rows, Selection, folder_name, peek
+from ingest.common.errors import ExportError
+from ingest.common.scope import DAY_NS, date_of, day_number
+from ingest.common.wording import some_of
+from ingest.formats.base import Json
+from ingest.formats.options import price_divisor
 from ingest.formats.qrsdp.layout import HAS_INDEX, HEADER_FIELDS, Event, Side
 from ingest.formats.qrsdp.manifest import date_in, write_manifest
 from ingest.formats.qrsdp.writer import NEW_HEADER, pack, write_records
+from ingest.formats.target import Rows, Selection, folder_name, peek
 from ingest.formats.ticks import Step, steps, to_ticks
 
 _TWO_FILLS = (
@@ -36,7 +38,7 @@ def convert(selection: Selection, path: Path) -> None:
             "Choose one with --instrument, or name a folder and pass --format qrsdp."
         )
     first, batches = peek(selection.rows())
-    day = date_in(selection.name) or day_of(first.value("unix_ns") // DAY_NS)
+    day = date_in(selection.name) or date_of(first.value("unix_ns") // DAY_NS)
     _write_session(selection, grid, day_number(day), batches, path)
     dated = "" if date_in(selection.name) else f" --date {day}"
     selection.notes.append(
@@ -60,12 +62,12 @@ def _write_run(selection: Selection, grid: dict[str, Step], folder: Path) -> Non
     for (day, name), runs in groupby(
         session_runs(), lambda r: (r.value("unix_ns") // DAY_NS, r.value("instrument"))
     ):
-        file = f"{day_of(day)}.qrsdp"
+        file = f"{date_of(day)}.qrsdp"
         if len(grid) > 1:
             file = f"{folder_name(name, taken, name)}/{file}"
         (folder / file).parent.mkdir(parents=True, exist_ok=True)
         header = _write_session(selection, grid, day, runs, folder / file)
-        sessions.setdefault(name, []).append(({"date": str(day_of(day)), "file": file}, header))
+        sessions.setdefault(name, []).append(({"date": str(date_of(day)), "file": file}, header))
     write_manifest(folder, selection.name, sessions)
 
 

@@ -98,6 +98,6 @@ EVENTS = StoredTable(
         Column("price_divisor", pa.int32(), PLAIN),
     ),
     views={"orders": every_row, "trades": _executions},
-    stands_in=frozenset({"trades"}),
+    fallback_views=frozenset({"trades"}),
     is_replayable=False,
 )

@@ -12,8 +12,9 @@ from typing import Any
 
 from ingest.common.errors import FormatError, StorageError
 from ingest.common.text import decode_text
-from ingest.formats.base import WOULD_MERGE, Json, Notice, ReadOptions, Source, price_divisor
-from ingest.formats.inputs import Archive, InputFile
+from ingest.formats.base import WOULD_MERGE, Json, Notice, Source
+from ingest.formats.inputs import InputFile, ZipArchive
+from ingest.formats.options import ReadOptions, price_divisor
 
 NAME = "manifest.json"
 
@@ -131,7 +132,7 @@ def _source(file: InputFile, options: ReadOptions) -> Iterator[Source | Notice]:
         yield Notice("failure", str(file), WOULD_MERGE)
         return
     folder = posixpath.basename(file.folder)
-    if not folder and isinstance(file.tree, Archive):
+    if not folder and isinstance(file.tree, ZipArchive):
         folder = posixpath.splitext(file.tree.source.name)[0]
     own_name = (entry and entry["symbol"]) or (manifest and manifest.run_id) or folder or file.name
     date = (entry and entry.get("date")) or date_in(file.name) or options.date

@@ -9,12 +9,13 @@ from typing import BinaryIO
 import lz4.block
 import numpy as np
 
-from ingest.common.arrays import Vector, contiguous, counting, empty
-from ingest.common.errors import FormatError, counted
+from ingest.common.arrays import Vector, arange, contiguous, empty
+from ingest.common.errors import FormatError
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, day_number
 from ingest.common.tables import Chunk
-from ingest.formats.base import BATCH_ROWS, Json, Reading, Source, Wanted, field_offset
-from ingest.formats.clock import local_days, to_utc
+from ingest.common.wording import counted
+from ingest.common.zones import local_days, to_utc
+from ingest.formats.base import BATCH_ROWS, DecodedSource, Json, ReadRequest, Source, field_offset
 from ingest.formats.inputs import read_at
 from ingest.formats.qrsdp.layout import (
     CHUNK_HEADER,
@@ -38,10 +39,10 @@ _INDEX_START = HEADER.itemsize.to_bytes(8, "little")
 Block = tuple[int, ChunkHeader, bytes]  # a chunk's offset, header and records
 
 
-def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
     header = _header(source, stream)
     header["origin_ns"] = _origin(source, header)
-    reading = Reading(header)
+    reading = DecodedSource(header)
     reading.chunks = _Session(source, stream, reading).chunks(wanted)
     return reading
 
@@ -78,13 +79,13 @@ def _origin(source: Source, header: Json) -> int:
 
 
 class _Session:
-    def __init__(self, source: Source, stream: BinaryIO, reading: Reading) -> None:
+    def __init__(self, source: Source, stream: BinaryIO, reading: DecodedSource) -> None:
         self.source, self.stream, self.reading = source, stream, reading
         self.header, self.size = reading.header, source.file.size
         self.last_ts = 0
         self.seq = 0
 
-    def chunks(self, wanted: Wanted) -> Iterator[Chunk]:
+    def chunks(self, wanted: ReadRequest) -> Iterator[Chunk]:
         index = None if wanted.is_whole else self._stored_index()
         group: list[Block] = []
         rows = 0
@@ -222,7 +223,7 @@ class _Session:
             ts=ts,
             date=local_days(ts, settings["timezone"], 10**9, in_order=True),
             instrument=settings["instrument"],
-            seq=counting(first, len(ts)),
+            seq=arange(first, len(ts)),
             tick_size=self.header["tick_size"],
             price_divisor=settings["price_divisor"],
             **columns,

@@ -1,10 +1,10 @@
 """QSH, the history files of QScalp, in which Moscow Exchange archives come. See docs/formats/qsh.md."""
 
-from ingest.formats.base import Format, each_file
-from ingest.formats.conversion import Target
+from ingest.formats.base import Format, describe_each_file
 from ingest.formats.qsh import header, reader, tables, writer
 from ingest.formats.qsh.convert import DEFAULT_ZONE, convert
 from ingest.formats.qsh.sample import write_sample
+from ingest.formats.target import Target
 
 FORMAT = Format(
     name="qsh",
@@ -13,8 +13,8 @@ FORMAT = Format(
     tables=(*(table.stored for table in tables.TABLES.values()), *tables.TOPS.values(), tables.TURNS),
     recognise=lambda head: head.startswith(header.MAGIC),
     unpacks=True,
-    holes_from=0,
-    describe=each_file("qsh", DEFAULT_ZONE),
+    zero_check_from=0,
+    describe=describe_each_file("qsh", DEFAULT_ZONE),
     read=reader.read,
     write=writer.write,
     target=Target(

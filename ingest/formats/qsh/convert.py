@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ingest.common.arrays import Vector, groups
-from ingest.common.errors import ExportError, counted
+from ingest.common.arrays import Vector, group_indices
+from ingest.common.errors import ExportError
+from ingest.common.wording import counted
+from ingest.common.zones import to_utc, to_wall
 from ingest.formats.base import BATCH_ROWS, Json
-from ingest.formats.clock import to_utc, to_wall
-from ingest.formats.conversion import Rows, Selection, peek
 from ingest.formats.qsh import layout as f
 from ingest.formats.qsh.header import MAX_STREAMS, NAMES, Stream, streams_of, volume_step
 from ingest.formats.qsh.layout import Deal, Flag, Kind
 from ingest.formats.qsh.writer import NO_TEXT, blank, write_records
+from ingest.formats.target import Rows, Selection, peek
 from ingest.formats.ticks import EXACT, Step, steps, to_ticks
 
 DEFAULT_ZONE = "Europe/Moscow"
@@ -119,7 +120,7 @@ class _Mapper:
     def _records(self, rows: Rows) -> Vector:
         records = blank(len(rows))
         (views, by_view), (names, by_name) = rows.distinct("view"), rows.distinct("instrument")
-        for places in groups(by_view * len(names) + by_name):
+        for places in group_indices(by_view * len(names) + by_name):
             view, name = views[by_view[places[0]]], names[by_name[places[0]]]
             own, fields = rows.take(places), blank(len(places))
             fields[f.STREAM] = self._streams[view, name]

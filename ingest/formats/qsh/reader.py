@@ -7,11 +7,11 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, bitmap, counting, empty, groups, labels, to_arrow, to_numpy
-from ingest.common.errors import counted, some_of
+from ingest.common.arrays import Vector, arange, bitmap, empty, group_indices, label_array, to_arrow, to_numpy
 from ingest.common.tables import Chunk
-from ingest.formats.base import BATCH_ROWS, Reading, Source, Wanted
-from ingest.formats.clock import local_days, to_utc
+from ingest.common.wording import counted, some_of
+from ingest.common.zones import local_days, to_utc
+from ingest.formats.base import BATCH_ROWS, DecodedSource, ReadRequest, Source
 from ingest.formats.qsh import header as headers
 from ingest.formats.qsh import layout as f
 from ingest.formats.qsh.layout import Kind, Stop
@@ -31,9 +31,9 @@ _CAUSES = {
 }
 
 
-def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
     unpacker = Unpacker(source, stream)
-    reading = Reading(headers.parse(unpacker.take, unpacker.damaged))
+    reading = DecodedSource(headers.parse(unpacker.take, unpacker.damaged))
     streams = headers.streams_of(reading.header)
     if twins := [key for key, n in Counter((s.kind, s.ticker) for s in streams if s.ticker).items() if n > 1]:
         listed = some_of(f"{headers.NAMES[kind]} of {ticker!r}" for kind, ticker in twins)
@@ -43,7 +43,9 @@ def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
     return reading
 
 
-def _decode(unpacker: Unpacker, reading: Reading, kinds: Vector) -> Iterator[tuple[Vector, int, Vector]]:
+def _decode(
+    unpacker: Unpacker, reading: DecodedSource, kinds: Vector
+) -> Iterator[tuple[Vector, int, Vector]]:
     """Matrices of records, each with the number of columns that are filled, and their text."""
     from ingest.formats.qsh import decoding, decoding_v3  # numba takes a third of a second to import
 
@@ -100,7 +102,7 @@ class _Builder:
     def chunk(self, matrix: Vector, count: int, text: Vector) -> Chunk:
         tops = self._replay(matrix, count)
         records = matrix[:, :count]
-        seq = counting(self._seq, count)
+        seq = arange(self._seq, count)
         self._seq += count
         lag, chunk = self._lag(records[f.RECEIVED]), {}
         if Kind.QUOTES in self.kinds:
@@ -119,7 +121,7 @@ class _Builder:
             chunk[TOPS[kind].name] = TOPS[kind].batch(seq=seq[top[-1]], **values)
         single = len(self.kinds) == 1
         kinds = self.kinds if single else self.kinds[records[f.STREAM]]
-        for rows in [slice(None)] if single else groups(kinds):
+        for rows in [slice(None)] if single else group_indices(kinds):
             kind = Kind(kinds[rows][0])
             table, own = TABLES[kind], records[:, rows]
             values = self._common(table, own, lag is None) | _fields(table, own)
@@ -148,7 +150,7 @@ class _Builder:
             }
         else:
             values |= {name: of[records[f.STREAM]] for name, of in self._by_stream.items()}
-            values["instrument"] = labels(self._names, values["instrument"])
+            values["instrument"] = label_array(self._names, values["instrument"])
         if table.has_exchange_time:
             values["ts"], values["wall_offset_ms"] = self._exchange_times(records[f.TIME], received)
         return values
@@ -173,7 +175,7 @@ class _Builder:
         from ingest.formats.qsh.book import Book
 
         tops: dict[Kind, list[Vector]] = {}
-        for rows in [np.arange(count)] if len(self.kinds) == 1 else groups(matrix[f.STREAM, :count]):
+        for rows in [np.arange(count)] if len(self.kinds) == 1 else group_indices(matrix[f.STREAM, :count]):
             stream = 0 if len(self.kinds) == 1 else int(matrix[f.STREAM, rows[0]])
             if (kind := Kind(self.kinds[stream])) in wanted:
                 book = self._books.setdefault(stream, Book(kind))

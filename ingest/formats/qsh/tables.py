@@ -88,7 +88,7 @@ TABLES = {
         },
         *_STEP,
         views={"depth": _nonzero("levels_left"), BOOK: every_row},
-        mended_in={"depth": 2},
+        complete_since={"depth": 2},
     ),
     Kind.DEALS: _table(
         "deals",
@@ -169,7 +169,7 @@ TABLES = {
         *_STEP,
         _EXCHANGE_TIME,
         views={"orders": every_row, "trades": _nonzero("is_trade"), BOOK: every_row},
-        stands_in=frozenset({"trades"}),
+        fallback_views=frozenset({"trades"}),
     ),
 }
 

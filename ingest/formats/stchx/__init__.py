@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from ingest.formats import samples
-from ingest.formats.base import Format, each_file
-from ingest.formats.conversion import Target
+from ingest.formats.base import Format, describe_each_file
 from ingest.formats.stchx import codec
 from ingest.formats.stchx.convert import convert
+from ingest.formats.target import Target
 
 
 def _sample(folder: Path) -> None:
@@ -26,8 +26,8 @@ FORMAT = Format(
     extensions=(".stchx",),
     tables=(codec.BARS,),
     recognise=lambda head: head.startswith(codec.MAGIC),
-    holes_from=codec.HEADER.itemsize,
-    describe=each_file("stchx", "UTC"),
+    zero_check_from=codec.HEADER.itemsize,
+    describe=describe_each_file("stchx", "UTC"),
     read=codec.read,
     write=codec.write,
     target=Target(

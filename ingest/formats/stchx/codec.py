@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.arrays import LABEL, Vector, counting, to_numpy
-from ingest.common.errors import counted
+from ingest.common.arrays import LABEL, Vector, arange, to_numpy
 from ingest.common.scope import MAX_NS
 from ingest.common.tables import UTC_MS, Chunk, Column, StoredTable, every_row, leading_columns
-from ingest.formats.base import BATCH_ROWS, Json, Reading, Source, Wanted, field_offset
-from ingest.formats.clock import local_days
+from ingest.common.wording import counted
+from ingest.common.zones import local_days
+from ingest.formats.base import BATCH_ROWS, DecodedSource, Json, ReadRequest, Source, field_offset
 from ingest.formats.inputs import read_at
 
 MAGIC = b"STCHXBF1"
@@ -46,7 +46,7 @@ BARS = StoredTable(
 )
 
 
-def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
     if source.file.size < HEADER.itemsize:
         raise source.damaged(source.file.size, "the file ends inside its header")
     header = np.frombuffer(read_at(stream, 0, HEADER.itemsize), HEADER)[0]
@@ -58,7 +58,7 @@ def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
     if promised > MAX_BARS:
         cause = f"a count of {promised:,} bars is over the limit of {MAX_BARS:,}"
         raise source.damaged(field_offset(HEADER, "count"), cause)
-    reading = Reading({name: header[name].decode("latin-1") for name in _TEXTS})
+    reading = DecodedSource({name: header[name].decode("latin-1") for name in _TEXTS})
     count, spare = divmod(source.file.size - HEADER.itemsize, RECORD.itemsize)
     if spare or count < promised:
         reading.cut_short(
@@ -87,7 +87,7 @@ def _offset(row: int) -> int:
     return HEADER.itemsize + row * RECORD.itemsize
 
 
-def _search(stream: BinaryIO, count: int, wanted: Wanted) -> range:
+def _search(stream: BinaryIO, count: int, wanted: ReadRequest) -> range:
     def time_at(row: int) -> int:
         return int.from_bytes(read_at(stream, _offset(row), 8)) * 10**9
 
@@ -98,7 +98,7 @@ def _search(stream: BinaryIO, count: int, wanted: Wanted) -> range:
 
 
 def _chunks(
-    source: Source, stream: BinaryIO, reading: Reading, rows: range, count: int, **constants: str | None
+    source: Source, stream: BinaryIO, reading: DecodedSource, rows: range, count: int, **constants: str | None
 ) -> Iterator[Chunk]:
     previous, warned = -1, False
     for start in rows[::BATCH_ROWS]:
@@ -123,7 +123,7 @@ def _chunks(
             BARS.name: BARS.batch(
                 ts=seconds * 1000,
                 date=local_days(seconds, source.settings["timezone"], 1),
-                seq=counting(start, size),
+                seq=arange(start, size),
                 **constants,
                 **{name: records[name] for name in VALUES},
             )

@@ -10,8 +10,8 @@ from ingest.common import timeframes
 from ingest.common.arrays import Vector
 from ingest.common.errors import ExportError
 from ingest.formats.base import Json
-from ingest.formats.conversion import Rows, Selection, folder_name, peek, series_runs
 from ingest.formats.stchx.codec import VALUES, pack, write_records
+from ingest.formats.target import Rows, Selection, folder_name, peek, series_runs
 
 
 def convert(selection: Selection, path: Path) -> None:

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.scope import day_of
+from ingest.common.scope import date_of
 from ingest.formats import samples
-from ingest.formats.base import Format, Reading, Source, Wanted
+from ingest.formats.base import DecodedSource, Format, ReadRequest, Source
 from ingest.formats.table.options import describe
 from ingest.formats.table.tables import TABLES
 
@@ -39,14 +39,14 @@ def timeframe_of(text: str) -> str | None:
     return words.timeframe_of(text)
 
 
-def _read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+def _read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
     from ingest.formats.table import reader
 
     return reader.read(source, stream)
 
 
 def _sample(folder: Path) -> None:
-    days = [day_of(samples.FIRST_DAY + number) for number in range(84) if number % 7 < 5]
+    days = [date_of(samples.FIRST_DAY + number) for number in range(84) if number % 7 < 5]
     bars = zip(days, *samples.candles(np.random.default_rng(6), len(days), 18_500, 60).values(), strict=True)
     lines = [
         f"{day},{o:.2f},{high:.2f},{low:.2f},{c:.2f},{volume:.0f}\n" for day, o, high, low, c, volume in bars
@@ -59,7 +59,7 @@ FORMAT = Format(
     name="table",
     revision=1,
     extensions=(*_ENDINGS, *(f"{ending}.gz" for ending in _ENDINGS)),
-    on_request=True,
+    read_on_request=True,
     unpacks=True,
     tables=tuple(TABLES.values()),
     describe=describe,

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as pcsv
 
-from ingest.common.arrays import Vector, counting, to_arrow, to_numpy
-from ingest.common.errors import counted
-from ingest.formats.base import Reading
+from ingest.common.arrays import Vector, arange, to_arrow, to_numpy
+from ingest.common.wording import counted
+from ingest.formats.base import DecodedSource
 from ingest.formats.table.cells import PADDING, mask, raw, text, truth
 from ingest.formats.table.heading import HEAD_LINES, Heading, find_heading, split
 from ingest.formats.table.lines import CUT_CHARACTER, Lines
@@ -26,7 +26,7 @@ def open_text(
     name: str,
     stretches: Iterator[Lines],
     columns: Sequence[str] | None,
-    reading: Reading,
+    reading: DecodedSource,
     is_cut: Callable[[], bool],
 ) -> Sheet:
     """`is_cut` says, once the text has run out, whether there should have been more."""
@@ -55,17 +55,19 @@ def open_text(
     return sheet
 
 
-def _left_out(reading: Reading, line: int, words: str) -> None:
+def _left_out(reading: DecodedSource, line: int, words: str) -> None:
     reading.warnings.append(f"line {line} is not a row, and was left out: {shown(words)}")
 
 
-def cut_last_line(reading: Reading, line: int) -> None:
+def cut_last_line(reading: DecodedSource, line: int) -> None:
     reading.partial = True
     reading.warnings.append(f"cut short in line {line}; kept the lines before it")
 
 
 class _Parser:
-    def __init__(self, sheet: Sheet, heading: Heading, reading: Reading, is_cut: Callable[[], bool]) -> None:
+    def __init__(
+        self, sheet: Sheet, heading: Heading, reading: DecodedSource, is_cut: Callable[[], bool]
+    ) -> None:
         self._sheet, self._heading, self._reading, self._is_cut = sheet, heading, reading, is_cut
         self._columns = [str(number) for number in range(heading.width)]
         self._types = pcsv.ConvertOptions(
@@ -140,7 +142,7 @@ class _Parser:
             self._types,
         )
         cells = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
-        numbers = counting(lines.first, len(table))
+        numbers = arange(lines.first, len(table))
         self._has_rows |= len(table) > 0
         if ragged or len(table) != lines.total or b'"' in lines.data[-1024:]:
             numbers = self._line_numbers(lines, cells, ragged)

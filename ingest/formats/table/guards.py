@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 
-from ingest.common.errors import counted
+from ingest.common.wording import counted
 from ingest.formats.table import names
 
 Guard = Callable[[str], str | None]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ingest.common.errors import FormatError
-from ingest.formats.base import text_encoding
+from ingest.formats.options import text_encoding
 
 BLOCK_BYTES = 2 << 20
 MAX_LINE_BYTES = 1 << 20

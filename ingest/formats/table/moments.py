@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.common.arrays import Vector, bitmap, to_arrow
-from ingest.common.scope import DAY_NS, show_time
+from ingest.common.scope import DAY_NS, format_time
 from ingest.common.tables import UTC_NS
-from ingest.formats.base import Reading, ReadOptions
-from ingest.formats.clock import to_wall
+from ingest.common.zones import to_wall
+from ingest.formats.base import DecodedSource
+from ingest.formats.options import ReadOptions
 from ingest.formats.table.cells import text
 from ingest.formats.table.doubts import Question
 from ingest.formats.table.sheet import LINE, Sheet
@@ -26,7 +27,7 @@ class Moments:
         self,
         sheet: Sheet,
         options: ReadOptions,
-        reading: Reading,
+        reading: DecodedSource,
         main: int,
         clock: int | None = None,
         witness: int | None = None,
@@ -78,7 +79,8 @@ class Moments:
         if (wrong := contradicted(instants, block.column(witness), self._format)).any():
             row = int(wrong.argmax())
             cause = (
-                f"is {show_time(int(instants[row]))} as a count since 1970, which is not the date in column "
+                f"is {format_time(int(instants[row]))} as a count since 1970, "
+                "which is not the date in column "
                 f"{self._sheet.label(witness)}. Say how it is written with --date-format, or skip one of the "
                 "two with --columns."
             )

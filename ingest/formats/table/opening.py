@@ -10,11 +10,11 @@ from typing import IO, BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ingest.common.arrays import counting, to_arrow
+from ingest.common.arrays import arange, to_arrow
 from ingest.common.errors import FormatError
-from ingest.common.threads import ahead
-from ingest.formats.base import BATCH_ROWS, Reading, Source
-from ingest.formats.inputs import Archive
+from ingest.common.threads import prefetch
+from ingest.formats.base import BATCH_ROWS, DecodedSource, Source
+from ingest.formats.inputs import ZipArchive
 from ingest.formats.table.cells import plain
 from ingest.formats.table.delimited import open_text
 from ingest.formats.table.lines import BLOCK_BYTES, lines_of
@@ -26,7 +26,7 @@ _SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 @contextmanager
-def opened(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Sheet]:
+def opened(source: Source, stream: BinaryIO, reading: DecodedSource) -> Iterator[Sheet]:
     unpacker, settings = Unpacker(source, stream), source.settings
     head = unpacker.take(len(PARQUET))
     pieces = chain([head], _rest(unpacker))
@@ -35,7 +35,9 @@ def opened(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Sheet
             raise FormatError(f"{source.name}: it is a spreadsheet or an archive, not text; save it as CSV")
         if head == PARQUET:
             file: IO[bytes] | _Seekable = _Seekable(stream, source.file.size)
-            if unpacker.is_gzipped or isinstance(source.file.tree, Archive):  # Parquet is read from its end
+            if unpacker.is_gzipped or isinstance(
+                source.file.tree, ZipArchive
+            ):  # Parquet is read from its end
                 file = stack.enter_context(tempfile.TemporaryFile(prefix="ticklake-"))
                 file.writelines(pieces)
             sheet = _open_parquet(source.name, file, settings["columns"], reading)
@@ -49,7 +51,7 @@ def opened(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Sheet
         if "folder" in settings:
             sheet.instrument = sheet.instrument or settings["folder"][1]
         if source.file.size > BLOCK_BYTES:
-            sheet.blocks = ahead(sheet.blocks)
+            sheet.blocks = prefetch(sheet.blocks)
         with closing(sheet.blocks):
             yield sheet
     reading.unpacked_digest = unpacker.digest
@@ -94,7 +96,7 @@ def _explained(name: str) -> Iterator[None]:
         raise FormatError(f"{name}: the Parquet file is damaged or cut short: {error}") from None
 
 
-def _open_parquet(name: str, file: object, columns: Sequence[str] | None, reading: Reading) -> Sheet:
+def _open_parquet(name: str, file: object, columns: Sequence[str] | None, reading: DecodedSource) -> Sheet:
     with _explained(name):
         parquet = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
         names = parquet.schema_arrow.names
@@ -106,7 +108,7 @@ def _open_parquet(name: str, file: object, columns: Sequence[str] | None, readin
         row = 1
         with _explained(name):
             for batch in parquet.iter_batches(BATCH_ROWS, use_threads=False):
-                cells = [*map(plain, batch.columns), to_arrow(counting(row, len(batch)), pa.int64())]
+                cells = [*map(plain, batch.columns), to_arrow(arange(row, len(batch)), pa.int64())]
                 row += len(batch)
                 if len(batch):
                     yield pa.RecordBatch.from_arrays(cells, [*map(str, range(len(names))), LINE])

@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 from urllib.parse import unquote
 
 from ingest.common import timeframes
-from ingest.common.errors import UsageError, did_you_mean
-from ingest.formats.base import ReadOptions, Source
+from ingest.common.errors import UsageError
+from ingest.common.wording import did_you_mean
+from ingest.formats.base import Source
 from ingest.formats.inputs import InputFile
+from ingest.formats.options import ReadOptions
 from ingest.formats.table import names
 from ingest.formats.table.tables import TABLES
 

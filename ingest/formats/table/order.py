@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import Vector, is_valid, to_arrow, to_numpy
-from ingest.formats.base import Reading
+from ingest.formats.base import DecodedSource
 from ingest.formats.table.holding import Held
 
 
@@ -94,7 +94,10 @@ class Direction:
 
 
 def true_order(
-    batches: Iterable[pa.RecordBatch], reading: Reading, columns: tuple[str, str, str], waits: bool = False
+    batches: Iterable[pa.RecordBatch],
+    reading: DecodedSource,
+    columns: tuple[str, str, str],
+    waits: bool = False,
 ) -> Iterator[pa.RecordBatch]:
     """`columns` are the instrument, the time and the trade id, if there is one.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from ingest.common.errors import some_of
+from ingest.common.wording import some_of
 from ingest.formats.table import guards, names, times
 from ingest.formats.table.columns import Columns, When
 from ingest.formats.table.guards import Guard

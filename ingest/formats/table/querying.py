@@ -9,12 +9,13 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, labels, to_arrow, to_numpy
+from ingest.common.arrays import Vector, label_array, to_arrow, to_numpy
 from ingest.common.errors import TicklakeWarning
 from ingest.common.scope import DAY_NS
-from ingest.formats.base import Reading, ReadOptions
-from ingest.formats.clock import local_days
+from ingest.common.zones import local_days
+from ingest.formats.base import DecodedSource
 from ingest.formats.inputs import InputFile
+from ingest.formats.options import ReadOptions
 from ingest.formats.table import times, words
 from ingest.formats.table.cells import among, is_missing, is_text, mask, matches, refuse, text, without
 from ingest.formats.table.columns import Columns
@@ -50,7 +51,7 @@ class Typed:
 
 def typed(file: InputFile, options: ReadOptions) -> Typed:
     """Reads the whole file before it returns, so that every refusal is raised here and not in a query."""
-    (source,), reading = describe([file], options), Reading({})
+    (source,), reading = describe([file], options), DecodedSource({})
     with ExitStack() as stack, Held() as blocks:
         with file.open() as stream, opened(source, stream, reading) as sheet:
             for block in sheet.blocks:
@@ -100,7 +101,9 @@ class _Column:
 
 
 class _Typist:
-    def __init__(self, sheet: Sheet, first: pa.RecordBatch, options: ReadOptions, reading: Reading) -> None:
+    def __init__(
+        self, sheet: Sheet, first: pa.RecordBatch, options: ReadOptions, reading: DecodedSource
+    ) -> None:
         self._sheet, self._options, self._reading = sheet, options, reading
         self.types: list[pa.DataType] = []
         self._known = known = Columns(sheet, first)
@@ -113,7 +116,9 @@ class _Typist:
         usual = sheet.decimal or known.vendor.decimal
         self._decimal = DecimalMark(sheet, self._is_price, options.decimal, usual)
         self._observers: list[tuple[int, Callable[[pa.RecordBatch], object]]] = []
-        self._moments = self._when and Moments(sheet, options, Reading({}), self._when.main, self._when.clock)
+        self._moments = self._when and Moments(
+            sheet, options, DecodedSource({}), self._when.main, self._when.clock
+        )
         self._columns = [self._column(number, first.column(number)) for number in range(len(sheet.names))]
         self._has_bars = all(known.named(name) for name in ("open", "high", "low", "close"))
 
@@ -222,9 +227,11 @@ class _Typist:
     def _convert(self, block: pa.RecordBatch, is_first: bool) -> pa.RecordBatch:
         arrays = [self._read(column, block, is_first) for column in self._columns]
         zeros = np.zeros(len(block), np.int64)
-        arrays += [labels([self.symbol], zeros).cast(pa.string())] if self.symbol else []
+        arrays += [label_array([self.symbol], zeros).cast(pa.string())] if self.symbol else []
         self.types = [array.type for array in arrays]
-        series = labels([""], zeros) if self._symbols is None else arrays[self._symbols].dictionary_encode()
+        series = (
+            label_array([""], zeros) if self._symbols is None else arrays[self._symbols].dictionary_encode()
+        )
         ids = arrays[self._ids] if self._ids is not None and arrays[self._ids].type == pa.int64() else None
         time = zeros
         with suppress(CellError):  # rows with no times keep the file's order

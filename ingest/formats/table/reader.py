@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.common import timeframes
-from ingest.common.arrays import LABEL, counting, is_valid, labels, to_numpy
-from ingest.common.errors import some_of
+from ingest.common.arrays import LABEL, arange, is_valid, label_array, to_numpy
 from ingest.common.tables import Chunk
 from ingest.common.text import printable
-from ingest.formats.base import Reading, ReadOptions, Source
+from ingest.common.wording import some_of
+from ingest.formats.base import DecodedSource, Source
+from ingest.formats.options import ReadOptions
 from ingest.formats.table.opening import opened
 from ingest.formats.table.options import options_of
 from ingest.formats.table.order import true_order
@@ -27,13 +28,13 @@ from ingest.formats.table.tables import TABLES
 _OURS = ("seq", "source_id", "format")  # what a table from `ticklake sql` has, and a lake makes anew
 
 
-def read(source: Source, stream: BinaryIO) -> Reading:
-    reading = Reading({})
+def read(source: Source, stream: BinaryIO) -> DecodedSource:
+    reading = DecodedSource({})
     reading.chunks = _chunks(source, stream, reading)
     return reading
 
 
-def _chunks(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Chunk]:
+def _chunks(source: Source, stream: BinaryIO, reading: DecodedSource) -> Iterator[Chunk]:
     options, count = options_of(source), 0
     with opened(source, stream, reading) as whole:
         sheet = stack_sides(whole)
@@ -46,7 +47,7 @@ def _chunks(source: Source, stream: BinaryIO, reading: Reading) -> Iterator[Chun
             rows = converter.batches(chain([first], sheet.blocks))
             for values in _finished(sheet, plan, options, reading, map(volumes.observe, rows)):
                 volumes.choose(values)
-                values["seq"] = counting(count, len(values["ts"]))
+                values["seq"] = arange(count, len(values["ts"]))
                 count += len(values["ts"])
                 values.setdefault("side", pa.nulls(len(values["ts"]), LABEL))
                 yield {table.name: table.batch(**dict.fromkeys(table.names) | values)}
@@ -93,7 +94,7 @@ def ticks_note(ticks: str, volume: str) -> str:
 
 
 def _finished(
-    sheet: Sheet, plan: Plan, options: ReadOptions, reading: Reading, rows: Iterable[pa.RecordBatch]
+    sheet: Sheet, plan: Plan, options: ReadOptions, reading: DecodedSource, rows: Iterable[pa.RecordBatch]
 ) -> Iterator[dict[str, Any]]:
     """In true order, with what only the whole file or the rows before could tell."""
     keys = ("instrument", "ts", "trade_id")
@@ -125,7 +126,7 @@ def _bars(values: dict[str, Any], timeframe: str | None) -> dict[str, Any]:
             codes = np.where(is_valid(own), codes, names.index(timeframe))
     is_daily = np.array([(timeframes.seconds(name or "") or 0) >= timeframes.DAY for name in names])
     date = np.where(is_daily.take(codes), to_numpy(values[WRITTEN]), to_numpy(values["date"]))
-    return {"basis": "trade"} | values | {"timeframe": labels(names, codes), "date": date}
+    return {"basis": "trade"} | values | {"timeframe": label_array(names, codes), "date": date}
 
 
 def carried(

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import pyarrow as pa
 
-from ingest.common.arrays import counting, to_arrow, to_numpy
-from ingest.formats.base import Reading, ReadOptions
+from ingest.common.arrays import arange, to_arrow, to_numpy
+from ingest.formats.base import DecodedSource
+from ingest.formats.options import ReadOptions
 from ingest.formats.table import words, zones
 from ingest.formats.table.cells import plain
 from ingest.formats.table.columns import Columns, When
@@ -45,7 +46,7 @@ def _sheet(names: list[str]) -> Sheet:
 def _blocks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     row = 1
     for batch in batches:
-        cells = [*map(plain, batch.columns), to_arrow(counting(row, len(batch)), pa.int64())]
+        cells = [*map(plain, batch.columns), to_arrow(arange(row, len(batch)), pa.int64())]
         row += len(batch)
         yield pa.RecordBatch.from_arrays(cells, [*map(str, range(batch.num_columns)), LINE])
 
@@ -105,7 +106,7 @@ class Result:
 
     def instants(self, batches: Iterable[pa.RecordBatch], options: ReadOptions) -> Iterator[pa.Array]:
         """For all its rows, as nanoseconds, where the time is a number."""
-        moments = Moments(self._sheet, options, Reading({}), self.time.main, witness=self.time.witness)
+        moments = Moments(self._sheet, options, DecodedSource({}), self.time.main, witness=self.time.witness)
         for block in settled(_blocks(batches), moments.questions()):
             yield to_arrow(moments.read(block)[1], pa.int64())
 

@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ingest.common.arrays import Vector, is_valid, labels, to_arrow, to_numpy
-from ingest.common.errors import counted
+from ingest.common.arrays import Vector, is_valid, label_array, to_arrow, to_numpy
 from ingest.common.scope import DAY_NS
 from ingest.common.tables import UTC_NS
-from ingest.formats.base import Reading, ReadOptions
-from ingest.formats.clock import local_days, to_wall
+from ingest.common.wording import counted
+from ingest.common.zones import local_days, to_wall
+from ingest.formats.base import DecodedSource
+from ingest.formats.options import ReadOptions
 from ingest.formats.table import guards, names, words
 from ingest.formats.table.cells import NO_NUMBER, is_missing, mask, matches, refuse, text, without
 from ingest.formats.table.delimited import cut_last_line
@@ -30,7 +31,7 @@ TICK_COUNT = "tick_count"
 """Bars carry it too, until it is known whether they have a volume."""
 
 
-def unless_cut(sheet: Sheet, reading: Reading, error: CellError) -> None:
+def unless_cut(sheet: Sheet, reading: DecodedSource, error: CellError) -> None:
     """Raise it, unless the cell is the very end of a file that has no last line end."""
     if not (sheet.open_line and error.is_at_open_end):
         raise error
@@ -38,7 +39,9 @@ def unless_cut(sheet: Sheet, reading: Reading, error: CellError) -> None:
 
 
 class Converter:
-    def __init__(self, sheet: Sheet, plan: Plan, options: ReadOptions, reading: Reading, name: str) -> None:
+    def __init__(
+        self, sheet: Sheet, plan: Plan, options: ReadOptions, reading: DecodedSource, name: str
+    ) -> None:
         """`name` is the instrument, failing a column and the option."""
         self._sheet, self._plan, self._options, self._reading = sheet, plan, options, reading
         self._instrument = plan.instrument or options.instrument or name
@@ -100,7 +103,7 @@ class Converter:
             if name not in values and name not in (*self._times, "suffix"):
                 own = "side" if name == "buyer_is_maker" else name
                 values[own] = self._sheet.read(self._whole(block, name), column, self._reader(name))
-        values.setdefault("instrument", labels([self._instrument], np.zeros(len(block), np.int32)))
+        values.setdefault("instrument", label_array([self._instrument], np.zeros(len(block), np.int32)))
         return pa.RecordBatch.from_pydict(values | self._when_of(block) | {LINE: block[LINE]})
 
     def _marked(self, block: pa.RecordBatch) -> dict[str, Vector]:

@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from ingest.common import timeframes
 from ingest.common.arrays import Vector, to_numpy
-from ingest.common.errors import counted
-from ingest.common.scope import DAY_NS, show_time
-from ingest.formats.base import Reading
+from ingest.common.scope import DAY_NS, format_time
+from ingest.common.wording import counted
+from ingest.formats.base import DecodedSource
 from ingest.formats.table.order import Neighbours
 from ingest.formats.table.rows import WALL, WRITTEN
 from ingest.formats.table.sheet import LINE, Sheet
@@ -62,7 +62,7 @@ class _Steps:
         if not (length := (timeframes.seconds(timeframe) or 0) * SECOND):
             return None
         if self.crowded:
-            return f"two bars are in one such period, at {show_time(self.crowded[1])}"
+            return f"two bars are in one such period, at {format_time(self.crowded[1])}"
         if self.repeats and self.repeats >= self.total:
             return "most of its times are repeated"
         if length < DAY_NS and self.total and not self.has_clock:
@@ -155,7 +155,7 @@ class Spacing:
         """Why the bars with no timeframe of their own are not of this one."""
         return self._steps[None].contradiction(timeframe)
 
-    def conclude(self, reading: Reading) -> str | None:
+    def conclude(self, reading: DecodedSource) -> str | None:
         """The timeframe of the bars that have none of their own."""
         found = None
         for stated, steps in self._steps.items():

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import Vector, groups, to_arrow, to_numpy
+from ingest.common.arrays import Vector, group_indices, to_arrow, to_numpy
 from ingest.common.errors import UsageError
 from ingest.common.scope import DAY_NS
 from ingest.formats.table.cells import raw, refuse, translated
@@ -171,7 +171,7 @@ _MONTH_STARTS = np.arange("1678-01", "2262-02", dtype="M8[M]").astype("M8[D]").v
 def shapes(cells: pa.Array, patterns: tuple[str, ...]) -> Iterator[Shape]:
     """In the order in which they first appear."""
     encoded = translated(cells, _ZEROS).dictionary_encode()
-    for shape, rows in zip(encoded.dictionary, groups(to_numpy(encoded.indices)), strict=True):
+    for shape, rows in zip(encoded.dictionary, group_indices(to_numpy(encoded.indices)), strict=True):
         own = cells if len(rows) == len(cells) else cells.take(to_arrow(rows, pa.int64()))
         content = raw(own)[1]
         letters = content.reshape(len(rows), len(content) // len(rows))

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from ingest.common.arrays import Vector, to_numpy
 from ingest.common.errors import UsageError
 from ingest.common.scope import DAY_NS, MAX_NS
-from ingest.formats.clock import to_utc, to_wall, zone
+from ingest.common.zones import to_utc, to_wall, zone
 from ingest.formats.table import epochs, spelling
 from ingest.formats.table.cells import BadCell, among, is_missing, is_text, mask, matches, raw, refuse, text
 from ingest.formats.table.lookalikes import Lookalikes

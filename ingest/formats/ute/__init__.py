@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ingest.formats import samples
-from ingest.formats.base import Format, each_file
-from ingest.formats.conversion import Target
+from ingest.formats.base import Format, describe_each_file
+from ingest.formats.target import Target
 from ingest.formats.ute import layout, reader, tables, writer
 from ingest.formats.ute.convert import convert, decimal_words
 
@@ -31,8 +31,8 @@ FORMAT = Format(
     extensions=(".ute",),
     tables=(tables.TICKS, tables.CANDLES),
     recognise=lambda head: head.startswith(layout.MAGIC),
-    holes_from=4096,  # the header is padded to there
-    describe=each_file("ute", "UTC"),
+    zero_check_from=4096,  # the header is padded to there
+    describe=describe_each_file("ute", "UTC"),
     read=reader.read,
     write=writer.write,
     target=Target(

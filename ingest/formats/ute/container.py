@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ingest.common.errors import FormatError
-from ingest.formats.base import Reading, Source, field_offset
+from ingest.formats.base import DecodedSource, Source, field_offset
 from ingest.formats.inputs import EXPANDS_TOO_FAR, expands_too_far, read_at
 from ingest.formats.ute import layout as u
 from ingest.formats.ute import symbols
@@ -33,7 +33,7 @@ class Container:
         self.order, self.version = order, version[1:]
         fields = np.frombuffer(head, u.HEADER.newbyteorder(order))[0]
         self._flags = int(fields["flags"])
-        self.reading = Reading(
+        self.reading = DecodedSource(
             {"version": self.version, "byte_order": "big" if order == ">" else "little", "flags": self._flags}
         )
         for name in ("payload_offset", "table_size", "footer_size"):

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from ingest.common import timeframes
-from ingest.common.arrays import Vector, groups
-from ingest.common.errors import ExportError, counted
-from ingest.formats.conversion import Rows, Selection
+from ingest.common.arrays import Vector, group_indices
+from ingest.common.errors import ExportError
+from ingest.common.wording import counted
+from ingest.formats.target import Rows, Selection
 from ingest.formats.ute import layout as u
 from ingest.formats.ute.layout import Type
 from ingest.formats.ute.symbols import MAX_INDEX
@@ -82,7 +83,7 @@ class _Mapper:
         words = np.zeros((len(rows), 6), np.uint32)
         views, codes = rows.distinct("view")
         is_native = rows.has("native_type")
-        for places in groups(2 * codes + is_native):
+        for places in group_indices(2 * codes + is_native):
             own, view = rows.take(places), views[codes[places[0]]]
             stamps[places] = (
                 self._selection.whole_times(own, 10**6, "milliseconds") + own["native_stamp_offset"]

@@ -8,12 +8,13 @@ from typing import Any, BinaryIO
 import numpy as np
 import pyarrow as pa
 
-from ingest.common.arrays import FEW_KEYS, Vector, bitmap, counting, labels, to_arrow
-from ingest.common.errors import FormatError, counted, some_of
+from ingest.common.arrays import FEW_KEYS, Vector, arange, bitmap, label_array, to_arrow
+from ingest.common.errors import FormatError
 from ingest.common.tables import Chunk
 from ingest.common.timeframes import DAY
-from ingest.formats.base import BATCH_ROWS, WOULD_MERGE, Reading, Source, Wanted
-from ingest.formats.clock import local_days
+from ingest.common.wording import counted, some_of
+from ingest.common.zones import local_days
+from ingest.formats.base import BATCH_ROWS, WOULD_MERGE, DecodedSource, ReadRequest, Source
 from ingest.formats.ute import layout as u
 from ingest.formats.ute.container import Container
 from ingest.formats.ute.symbols import CELLS_MAGIC
@@ -25,7 +26,7 @@ _HAS_U64 = u.of_types(*u.M62_TYPES, u.Type.GENERIC_64)
 BAT_WORDS = np.array([[1, 2, 0, 3, 13, 12], [5, 6, 4, 7, 13, 12], [9, 10, 8, 11, 13, 12]])
 
 
-def read(source: Source, stream: BinaryIO, wanted: Wanted) -> Reading:
+def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
     container = Container(source, stream)
     container.reading.chunks = _Decoder(source, container).chunks()
     return container.reading
@@ -118,7 +119,7 @@ class _Decoder:
             candles = np.flatnonzero(keep & u.IS_CANDLE.take(kinds) & (ms < u.FIRST_MARKER))
             keep[candles] = False
         if keep.any():
-            places = counting(0, len(keep)) if keep.all() else np.flatnonzero(keep)
+            places = arange(0, len(keep)) if keep.all() else np.flatnonzero(keep)
             chunk[TICKS.name] = self._ticks(headers, words, places)
         if len(candles):
             chunk[CANDLES.name] = self._candles(headers, words, candles)
@@ -158,10 +159,10 @@ class _Decoder:
         if low == high:
             return names[0]
         if len(present) == high - low + 1:
-            return labels(names, index - low)
+            return label_array(names, index - low)
         codes = np.zeros(high + 1, np.int32)
         codes[present] = np.arange(len(present))
-        return labels(names, codes.take(index))
+        return label_array(names, codes.take(index))
 
     def _batch(self, table: Any, values: dict[str, Any]) -> pa.RecordBatch:
         return table.batch(date=local_days(values["ts"], self._source.settings["timezone"], 1000), **values)
@@ -205,8 +206,10 @@ class _Decoder:
                 "ts": ts,
                 "seq": places + part + self._seq,
                 "stamp_offset_ms": values["stamp_offset_ms"] + end - ts,
-                "timeframe": labels(*u.candle_timeframes(ts // 1000, end // 1000)),
-                "basis": labels(u.BASES, np.where(is_bat, part, values["type"].astype(int) - u.DOUBLE - 1)),
+                "timeframe": label_array(*u.candle_timeframes(ts // 1000, end // 1000)),
+                "basis": label_array(
+                    u.BASES, np.where(is_bat, part, values["type"].astype(int) - u.DOUBLE - 1)
+                ),
             },
         )
 

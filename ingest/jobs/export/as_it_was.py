@@ -3,13 +3,13 @@
 import json
 from contextlib import closing
 
-from ingest.common.publish import published
-from ingest.common.threads import ahead
+from ingest.common.threads import prefetch
 from ingest.formats import FORMATS, TABLES
 from ingest.jobs.export.request import ExportReport, Request
 from ingest.lake.catalog import Catalog
 from ingest.lake.entries import SourceEntry
 from ingest.lake.reader import read_source
+from ingest.storage.atomic_output import atomic_output
 
 
 def as_it_was(catalog: Catalog, source: SourceEntry, request: Request) -> ExportReport:
@@ -19,8 +19,8 @@ def as_it_was(catalog: Catalog, source: SourceEntry, request: Request) -> Export
     header = json.loads(source.header) | {"compress": request.compress}
     folder_files = None if codec.extensions else codec.exports.folder_files
     with (
-        published(request.out, force=request.force, folder_files=folder_files) as path,
-        closing(ahead(read_source(catalog.root, files))) as chunks,
+        atomic_output(request.out, force=request.force, folder_files=folder_files) as path,
+        closing(prefetch(read_source(catalog.root, files))) as chunks,
     ):
         codec.write(header, chunks, path)
     notes = ["the source is partial, so this holds only the records that the lake has"] * (

@@ -8,13 +8,13 @@ from itertools import count
 import pyarrow as pa
 
 from ingest.common.errors import FormatError
-from ingest.common.storage import Location
-from ingest.formats.base import ReadOptions
-from ingest.formats.inputs import Disk, InputFile
+from ingest.formats.inputs import FileTree, InputFile
+from ingest.formats.options import ReadOptions
 from ingest.formats.table.querying import Typed, typed
 from ingest.query import syntax
 from ingest.query.definitions import identifier, literal
 from ingest.query.session import Session
+from ingest.storage.location import Location
 
 Days = list[pa.RecordBatch]
 _TEXT = re.compile(r".*\.(csv|tsv|txt)(\.gz)?", re.IGNORECASE | re.DOTALL)
@@ -57,7 +57,7 @@ def _typed(session: Session, path: str, options: ReadOptions, days: list[Days]) 
         found = [place.path] if place.info() else sorted(place.fs.glob(place.path))
     if not found:
         raise FormatError(f"{path}: no such file")
-    disk = Disk(place)
+    disk = FileTree(place)
     files = (disk.file(own, disk.at(own).info() or {}) for own in found)
     tables = [_read(file, options) for file in files]
     days += [own.days for own in tables]

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pyarrow as pa
 
-from ingest.common.scope import MIN_NS, Scope, day_number, moment_of
+from ingest.common.scope import MIN_NS, Scope, datetime_of, day_number
 from ingest.formats import TABLES
 from ingest.lake.entries import file_entries
 from ingest.lake.series import HIDDEN
@@ -15,7 +15,7 @@ from ingest.query.definitions import nullable
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
 
-_EARLIEST_DAY = day_number(moment_of(MIN_NS).date())
+_EARLIEST_DAY = day_number(datetime_of(MIN_NS).date())
 _JOINS = pa.schema(
     {"instrument": pa.string(), "last_id": pa.string(), "next_id": pa.string(), "is_first": pa.bool_()}
     | {"at_ns": pa.int64(), "day": pa.int64()}

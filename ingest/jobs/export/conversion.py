@@ -6,11 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 import pyarrow as pa
 
 from ingest.common.errors import ExportError, UsageError
-from ingest.common.publish import published
 from ingest.common.scope import Scope
-from ingest.common.threads import ahead
+from ingest.common.threads import prefetch
 from ingest.formats.base import Format, Json
-from ingest.formats.conversion import Losses, Rows, Selection
+from ingest.formats.target import Losses, Rows, Selection
 from ingest.jobs.export import sorting
 from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
@@ -18,6 +17,7 @@ from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.jobs.export.zones import Zones
 from ingest.query.definitions import definitions, identifier
 from ingest.query.session import Session
+from ingest.storage.atomic_output import atomic_output
 
 # What says where a row is from, or follows from its time, is no loss.
 _UNREMARKED = {"ts", "unix_ns", "date", "instrument", "seq", "source_id", "format"}
@@ -30,7 +30,7 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
     if request.timeframe and "bars" not in views:
         raise UsageError(f"--timeframe makes bars, which {target.name} cannot hold")
     folder_files = target.exports.folder_files if request.is_folder else None
-    with published(request.out, force=request.force, folder_files=folder_files) as path:
+    with atomic_output(request.out, force=request.force, folder_files=folder_files) as path:
         feed = _Feed(session, request, target)
         options = request.options
         selection = Selection(
@@ -66,7 +66,7 @@ class _Feed:
 
     def __init__(self, session: Session, request: Request, target: Format) -> None:
         self._session, self._target = session, target.exports
-        self._stream = ahead(self._ordered())
+        self._stream = prefetch(self._ordered())
         self.count = 0
         self.zones = Zones(target, request.options.timezone, [])
         self.lacking: set[str] = set()

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
-from ingest.common.errors import ExportError, TicklakeWarning, did_you_mean, some_of
+from ingest.common.errors import ExportError, TicklakeWarning
 from ingest.common.scope import Scope
+from ingest.common.wording import did_you_mean, some_of
 from ingest.formats import TABLES
 from ingest.formats.base import Format
 from ingest.jobs.export.books import added_rows
@@ -61,7 +62,9 @@ class LakeRows:
         chosen = {view: files for view in wanted if (files := self._files(view, self.scope)).num_rows}
         if "orders" in chosen and "trades" in chosen:
             logs = [
-                name for name, table in TABLES.items() if table.format == self.target.name and table.stands_in
+                name
+                for name, table in TABLES.items()
+                if table.format == self.target.name and table.fallback_views
             ]
             if rows_with(chosen["trades"], "table", logs).num_rows == chosen["trades"].num_rows:
                 del chosen["trades"]  # they are inside the order log, and stay there

@@ -4,9 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 from ingest.common import timeframes
-from ingest.common.errors import ExportError, QueryError, did_you_mean
+from ingest.common.errors import ExportError, QueryError
+from ingest.common.wording import did_you_mean
 from ingest.formats import table
-from ingest.formats.base import Format, ReadOptions
+from ingest.formats.base import Format
+from ingest.formats.options import ReadOptions
 from ingest.formats.table.names import NO_PERIOD
 from ingest.jobs.export import query_columns, query_times
 from ingest.jobs.export.bare_files import Days, with_typed_files

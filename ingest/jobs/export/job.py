@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ingest.common.scope import Scope
-from ingest.common.storage import PathLike
 from ingest.formats import FORMATS
 from ingest.jobs.export.as_it_was import as_it_was
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
 from ingest.lake.protection import protect
 from ingest.lake.site import Site
 from ingest.sources.lookup import find_sources
+from ingest.storage.location import PathLike
 
 
 def export(site: Site, request: Request, sources: Sequence[PathLike]) -> ExportReport:

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ingest.common.errors import ExportError, counted
+from ingest.common.errors import ExportError
+from ingest.common.wording import counted
 from ingest.formats.table import result
 from ingest.formats.table.result import Plan, Result
 from ingest.formats.table.tables import PRICES

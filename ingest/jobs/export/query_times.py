@@ -3,10 +3,10 @@
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.arrays import counting, to_arrow
+from ingest.common.arrays import arange, to_arrow
 from ingest.common.errors import ExportError
 from ingest.common.scope import Scope
-from ingest.formats.base import ReadOptions
+from ingest.formats.options import ReadOptions
 from ingest.formats.table import result
 from ingest.jobs.export.query_columns import Given
 from ingest.query.definitions import literal
@@ -66,7 +66,7 @@ def _as_in_a_file(given: Given, options: ReadOptions) -> str:
     session = given.session
     batches = session.batches(session.select("FROM _given"))
     instants = pa.chunked_array(list(given.result.instants(batches, options)))
-    read = pa.table({"place": to_arrow(counting(0, len(instants)), pa.int64()), "ns": instants})
+    read = pa.table({"place": to_arrow(arange(0, len(instants)), pa.int64()), "ns": instants})
     lent = session.lend(read)
     session.run(
         [

@@ -7,13 +7,15 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from ingest.common import timeframes
-from ingest.common.brief import Brief
-from ingest.common.errors import UsageError, did_you_mean
+from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
-from ingest.common.storage import Location
+from ingest.common.short_repr import ShortRepr
+from ingest.common.wording import did_you_mean
 from ingest.formats import FORMATS
-from ingest.formats.base import Format, ReadOptions
+from ingest.formats.base import Format
+from ingest.formats.options import ReadOptions
 from ingest.formats.ticks import MAX_DECIMALS
+from ingest.storage.location import Location
 
 _TARGETS = {name: known for name, known in FORMATS.items() if known.target}
 _NOT_NATIVE = (
@@ -59,7 +61,7 @@ def tick_size(options: WriteOptions) -> Decimal | None:
 
 
 @dataclass(frozen=True, repr=False)
-class ExportReport(Brief):
+class ExportReport(ShortRepr):
     """What an export wrote."""
 
     path: str

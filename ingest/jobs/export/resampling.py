@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.errors import ExportError, counted
+from ingest.common.errors import ExportError
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
-from ingest.formats.clock import to_utc
+from ingest.common.wording import counted
+from ingest.common.zones import to_utc
 from ingest.jobs.export.request import Request
 from ingest.lake.snapshot import rows_with, rows_without
 from ingest.query.definitions import literal, nullable

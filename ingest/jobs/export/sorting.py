@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ingest.common.errors import ExportError
 from ingest.common.scope import DAY_NS, EVERYTHING, Scope
-from ingest.formats.conversion import Order
+from ingest.formats.target import Order
 from ingest.query.definitions import literal
 from ingest.query.direct import File
 from ingest.query.ordering import PASSED_ROWS, Run, entries

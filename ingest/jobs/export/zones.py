@@ -9,9 +9,9 @@ import pyarrow as pa
 from ingest.common import timeframes
 from ingest.common.arrays import Vector, to_arrow
 from ingest.common.scope import DAY_NS
+from ingest.common.zones import to_utc, to_wall
 from ingest.formats.base import Format
-from ingest.formats.clock import to_utc, to_wall
-from ingest.formats.conversion import Rows
+from ingest.formats.target import Rows
 from ingest.lake.entries import SourceEntry
 
 

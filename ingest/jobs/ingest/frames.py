@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from ingest.common.errors import UsageError
-from ingest.common.storage import Location
 from ingest.formats import table
-from ingest.formats.base import ReadOptions, Source
-from ingest.formats.inputs import Disk, InputFile
+from ingest.formats.base import Source
+from ingest.formats.inputs import FileTree, InputFile
+from ingest.formats.options import ReadOptions
 from ingest.sources.identity import FRAME
+from ingest.storage.location import Location
 
 
 @dataclass(eq=False)
-class _Spool(Disk):
+class _Spool(FileTree):
     name: str = ""
 
     def show(self, path: str) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from contextlib import nullcontext
 
 from ingest.common.scope import Scope
-from ingest.common.storage import Location
 from ingest.formats import TABLES
 from ingest.formats.base import Notice, Source
 from ingest.formats.inputs import close_archives
@@ -26,6 +25,7 @@ from ingest.lake.survey import needs_sweep
 from ingest.lake.transaction import Transaction
 from ingest.sources.discovery import Discovery, Input
 from ingest.sources.whereabouts import Whereabouts
+from ingest.storage.location import Location
 
 COMMIT_SECONDS = 5.0
 COMMIT_SOURCES = 5000

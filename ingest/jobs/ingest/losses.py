@@ -6,12 +6,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from ingest.common import timeframes
-from ingest.common.errors import LakeError, counted, some_of
-from ingest.common.scope import day_of, show_time
-from ingest.common.storage import Location
+from ingest.common.errors import LakeError
+from ingest.common.scope import date_of, format_time
+from ingest.common.wording import counted, some_of
 from ingest.formats import TABLES
 from ingest.lake.coverage import Coverage, Key, key_of, stored_days
 from ingest.lake.entries import FileEntry, SourceEntry
+from ingest.storage.location import Location
 
 FEW_ROWS = 5
 """So many daily bars may go in a correction."""
@@ -61,7 +62,8 @@ def _moved_on(old: Edition, new: Edition) -> str | None:
     before = _spans(old.files)
     for series, (first, last) in _spans(new.files).items():
         if series in before and first > before[series][0] and last > before[series][1]:
-            return f"{series[1] or 'it'} now starts at {show_time(first)}, not {show_time(before[series][0])}"
+            start, earlier = format_time(first), format_time(before[series][0])
+            return f"{series[1] or 'it'} now starts at {start}, not {earlier}"
     return None
 
 
@@ -90,11 +92,11 @@ def _latest_first(files: list[FileEntry]) -> list[FileEntry]:
 def outline_loss(old: SourceEntry, new: SourceEntry) -> str | None:
     """What the two entries alone show."""
     (first, last), (old_first, old_last) = _span(new), _span(old)
-    before = f"{show_time(old_first)} to {show_time(old_last)}"
+    before = f"{format_time(old_first)} to {format_time(old_last)}"
     if not new.rows:
         return f"it is now empty, but covered {before}"
     if first > old_first or last < old_last:
-        return f"it now covers {show_time(first)} to {show_time(last)}, but covered {before}"
+        return f"it now covers {format_time(first)} to {format_time(last)}, but covered {before}"
     was_whole = old.status != "partial"
     if new.status == "partial" and new.rows < old.rows + was_whole:
         return f"it is now cut short at {new.rows:,} rows, but had {old.rows:,}"
@@ -138,7 +140,7 @@ def _thinner(root: Location, old: Edition, new: Edition, starts: dict[Series, in
     for series, rows in totals.items():
         is_daily = (timeframes.seconds(series[2] or "") or 0) >= timeframes.DAY
         if len(days := emptied[series]) > (min(FEW_ROWS, MARKED_SHARE * rows) if is_daily else 0):
-            first = f"{series[1] or 'it'} on {day_of(min(days))}"
+            first = f"{series[1] or 'it'} on {date_of(min(days))}"
             return f"{counted(len(days), 'day')} would no longer have any rows, such as {first}"
         if cause := _fewer(lost[series], rows):
             return cause + (f" from {series[1]}" if len(totals) > 1 else "")

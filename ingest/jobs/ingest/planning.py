@@ -107,7 +107,7 @@ class Planner:
         in_folders = {(uri.rpartition("/")[0], key): row for row, (uri, key) in enumerate(self._homes) if key}
         for source in new:
             file, key = source.file, source.key
-            row = self._rows.get((identity.RECOVERED + identity.source_id(file.old_uri, key), ""))
+            row = self._rows.get((identity.RECOVERED + identity.source_id(file.legacy_uri, key), ""))
             if row is None and (row := in_folders.pop((file.uri.rpartition("/")[0], key), None)) is not None:
                 home = source_entry(self._table.slice(row, 1).to_pylist()[0]).home
                 has_left = keys[home.uri] != key if home.uri in keys else self._whereabouts.is_gone(home)
@@ -139,7 +139,7 @@ class Planner:
             stamp,
             self._whereabouts.mount(source.file),
             known,
-            is_known_place=row is not None or source.file.uri != source.file.old_uri,
+            is_known_place=row is not None or source.file.uri != source.file.legacy_uri,
             known_until_ns=MAX_NS if row is None else self._table["last_ns"][row].as_py() or MAX_NS,
             may_be_a_copy=is_copy or (row is None and bool(known)),
         )

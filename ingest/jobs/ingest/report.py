@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
-from ingest.common.brief import Brief
+from ingest.common.short_repr import ShortRepr
 
 Outcome = Literal["ingested", "replaced", "unchanged", "moved", "copy", "failed"]
 
@@ -26,7 +26,7 @@ class SourceReport:
 
 
 @dataclass(repr=False)
-class IngestReport(Brief):
+class IngestReport(ShortRepr):
     """What an ingest did or, after a dry run, would do."""
 
     _totals = ("ok", "ingested", "unchanged", "failed", "rows")

@@ -10,7 +10,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ingest.common.errors import LakeError, some_of
+from ingest.common.errors import LakeError
+from ingest.common.wording import some_of
 from ingest.formats import FORMATS
 from ingest.jobs.ingest import losses
 from ingest.jobs.ingest.ledger import Ledger

@@ -8,9 +8,8 @@ from typing import BinaryIO, cast
 
 from ingest.common.errors import TicklakeError
 from ingest.common.scope import MAX_NS
-from ingest.common.storage import Location
 from ingest.formats import FORMATS, TABLES
-from ingest.formats.base import Reading, Source, Wanted
+from ingest.formats.base import DecodedSource, ReadRequest, Source
 from ingest.formats.inputs import InputFile
 from ingest.formats.reading import read
 from ingest.lake.coverage import Coverage
@@ -18,6 +17,7 @@ from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, totals
 from ingest.lake.paths import Grain
 from ingest.lake.writer import PartitionedWriter
 from ingest.sources import identity
+from ingest.storage.location import Location
 
 _CHANGED = "it changed while it was being read, so the lake is left as it was; ingest it again"
 
@@ -43,7 +43,7 @@ class Task:
     @cached_property
     def uris(self) -> tuple[str, ...]:
         """What the catalog may call its place. The first release left a server out of a URI."""
-        return self.source.file.uri, self.source.file.old_uri, *filter(None, [self.listed_as])
+        return self.source.file.uri, self.source.file.legacy_uri, *filter(None, [self.listed_as])
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _perform(task: Task, to: Destination, watch: Watch) -> Done:
 
 def _read(task: Task, writer: PartitionedWriter, to: Destination, watch: Watch) -> Done:
     watch.check()
-    before = task.source.file.afresh() if task.source.file.tree.location.is_local else task.source.file
+    before = task.source.file.refreshed() if task.source.file.tree.location.is_local else task.source.file
     if identity.file_stamp(before) != identity.file_stamp(task.source.file):  # since it was listed
         if task.source.key:  # what its master said may be out of date too
             raise TicklakeError(_CHANGED)
@@ -118,10 +118,10 @@ def _read(task: Task, writer: PartitionedWriter, to: Destination, watch: Watch) 
         task = replace(task, source=source, stamp=identity.stamp(source))
     source = task.source
     with source.file.open() as raw:
-        stream = identity.HashedStream(raw, source.file.size, FORMATS[source.format].holes_from)
+        stream = identity.HashedStream(raw, source.file.size, FORMATS[source.format].zero_check_from)
         if task.known and stream.digest() in task.known:
             return Done(stream.digest())
-        with read(source, cast(BinaryIO, stream), Wanted()) as reading:
+        with read(source, cast(BinaryIO, stream), ReadRequest()) as reading:
             writer.source = _entry(task, reading, "", to).but(status="partial")
             for chunk in reading.chunks:
                 watch.check()
@@ -140,7 +140,7 @@ def _read(task: Task, writer: PartitionedWriter, to: Destination, watch: Watch) 
 
 def _require_one_version(before: InputFile, digest: str, source: Source) -> None:
     """A file that was only added to meanwhile still starts with the bytes that were read."""
-    after = before.afresh()
+    after = before.refreshed()
     if (after.size, after.version, after.touched) != (before.size, before.version, before.touched):
         with after.open() as raw:
             if (
@@ -151,7 +151,7 @@ def _require_one_version(before: InputFile, digest: str, source: Source) -> None
                 raise TicklakeError(_CHANGED)
 
 
-def _entry(task: Task, reading: Reading, digest: str, to: Destination) -> SourceEntry:
+def _entry(task: Task, reading: DecodedSource, digest: str, to: Destination) -> SourceEntry:
     source = task.source
     return SourceEntry(
         source_id=task.source_id,

@@ -8,10 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 from ingest.common.errors import TicklakeError
-from ingest.common.storage import redact
-from ingest.common.stores.platform import open_files_allowed
 from ingest.jobs.ingest.work import Destination, Done, Task, Watch, perform_all
 from ingest.lake.writer import MAX_OPEN_FILES
+from ingest.storage.location import redact
+from ingest.storage.stores.platform import open_files_allowed
 
 CONNECT_SECONDS = 15
 SPARE_FILES = 64

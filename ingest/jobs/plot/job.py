@@ -11,17 +11,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pyarrow as pa
 
 from ingest.common import timeframes
-from ingest.common.errors import QueryError, TicklakeError, TicklakeWarning, UsageError, some_of
-from ingest.common.publish import published
-from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Moment, Scope, day_of, moment_of, show_time
-from ingest.common.storage import Location
+from ingest.common.errors import QueryError, TicklakeError, TicklakeWarning, UsageError
+from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, DateOrTime, Scope, date_of, datetime_of, format_time
 from ingest.common.tables import BOOK
-from ingest.formats.clock import zone
+from ingest.common.wording import some_of
+from ingest.common.zones import zone
 from ingest.lake.protection import protect
 from ingest.lake.snapshot import within
 from ingest.query.definitions import literal, nullable
 from ingest.query.remarks import days_left_out
 from ingest.query.session import Session
+from ingest.storage.atomic_output import atomic_output
+from ingest.storage.location import Location
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,7 +50,7 @@ def plot(
     out: Location | None,
     *,
     grid: Grid,
-    at: Moment | None,
+    at: DateOrTime | None,
     force: bool,
 ) -> "Figure":
     image = out.name.lower().rpartition(".")[2] if out else "png"
@@ -80,7 +81,7 @@ def plot(
     else:
         figure = drawing.calendar(f"{symbol}: days covered", _days(session, symbol, scope))
     if out:
-        with published(out, force=force) as path:
+        with atomic_output(out, force=force) as path:
             drawing.save(figure, path, image)
     return figure
 
@@ -239,7 +240,7 @@ def _steps(given: str | None, span_ns: int) -> list[tuple[str, int]]:
 
 
 def _book(
-    session: Session, symbol: str, scope: Scope, at: Moment | None, shown: dt.tzinfo
+    session: Session, symbol: str, scope: Scope, at: DateOrTime | None, shown: dt.tzinfo
 ) -> tuple[str, pa.Table]:
     files = _book_files(session, symbol, scope)
     asked = Scope.of(None, None, at)
@@ -251,13 +252,13 @@ def _book(
         moment = session.rows(two_sided)[0][0] or last
     moment -= moment % 1000
     levels = _table(
-        session, f"FROM book({literal(symbol)}, '{moment_of(moment)}') WHERE level <= {BOOK_LEVELS}"
+        session, f"FROM book({literal(symbol)}, '{datetime_of(moment)}') WHERE level <= {BOOK_LEVELS}"
     )
     if not levels.num_rows:
-        span = f"{show_time(first)} to {show_time(last)}"
-        raise QueryError(f"{symbol}'s book is empty at {show_time(moment)}. Pass --at, within {span} UTC.")
-    ahead = moment_of(moment).astimezone(shown).utcoffset() or dt.timedelta()
-    return f"{symbol}: the book at {show_time(moment + int(ahead.total_seconds()) * 10**9)} {shown}", levels
+        span = f"{format_time(first)} to {format_time(last)}"
+        raise QueryError(f"{symbol}'s book is empty at {format_time(moment)}. Pass --at, within {span} UTC.")
+    ahead = datetime_of(moment).astimezone(shown).utcoffset() or dt.timedelta()
+    return f"{symbol}: the book at {format_time(moment + int(ahead.total_seconds()) * 10**9)} {shown}", levels
 
 
 def _days(session: Session, symbol: str, scope: Scope) -> dict[dt.date, Any]:
@@ -266,7 +267,7 @@ def _days(session: Session, symbol: str, scope: Scope) -> dict[dt.date, Any]:
     counts = dict(session.rows("SELECT date, count(*) FROM bars GROUP BY date"))
     for file in within(session.views.catalog.snapshot.files, scope).to_pylist():
         if file["timeframe"] is None and not session.views.tables[file["table"]].derived:
-            counts[day_of(file["first_day"])] = counts.get(day_of(file["first_day"]), 0) + file["rows"]
+            counts[date_of(file["first_day"])] = counts.get(date_of(file["first_day"]), 0) + file["rows"]
     if not counts:
         raise QueryError(f"the lake has nothing for {symbol} then; see `ticklake ls`")
     return counts

@@ -4,9 +4,8 @@ from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 
-from ingest.common.errors import counted
-from ingest.common.storage import Location
-from ingest.common.threads import cores
+from ingest.common.threads import cpu_count
+from ingest.common.wording import counted
 from ingest.formats import TABLES
 from ingest.lake import paths
 from ingest.lake.datafile import DamagedFileError
@@ -14,6 +13,7 @@ from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, source_en
 from ingest.lake.inspection import inspected
 from ingest.lake.label import Label
 from ingest.sources.identity import RECOVERED
+from ingest.storage.location import Location
 
 INCOMPLETE = "some of its data files were lost or damaged; ingest it again to have their rows back"
 UNDESCRIBED = "its rows were recovered, but not its header, so it can be exported only as a selection"
@@ -79,7 +79,7 @@ def inspect_all(root: Location, places: list[str]) -> tuple[dict[str, Found], li
 
     editions: dict[str, Found] = {}
     numbers, unreadable = defaultdict[str, set[str]](set), []
-    with ThreadPoolExecutor(cores() if root.is_local else 16) as pool:
+    with ThreadPoolExecutor(cpu_count() if root.is_local else 16) as pool:
         for at, outcome in zip(places, pool.map(one, places), strict=True):
             name, number = (paths.name_part(paths.unshelved(at)[0], part) for part in ("edition", "number"))
             if outcome is None or number in numbers[name]:  # or it is another's copy, in a folder beside it

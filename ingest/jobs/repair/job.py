@@ -5,7 +5,8 @@ It deletes nothing: what it cannot use is retired, or kept in the history folder
 
 from dataclasses import replace
 
-from ingest.common.errors import LakeError, counted
+from ingest.common.errors import LakeError
+from ingest.common.wording import counted
 from ingest.formats import TABLES
 from ingest.jobs.repair import rewriting
 from ingest.jobs.repair.plan import Plan

@@ -4,8 +4,8 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
-from ingest.common.errors import counted, some_of
-from ingest.common.scope import day_of
+from ingest.common.scope import date_of
+from ingest.common.wording import counted, some_of
 from ingest.formats import TABLES
 from ingest.jobs.ingest.losses import outline_loss
 from ingest.jobs.repair.editions import UNDESCRIBED, Found, described, incomplete, inspect_all
@@ -244,7 +244,7 @@ class Plan:
     def _note_lost(self, source: SourceEntry, files: list[FileEntry]) -> None:
         if files:
             days = sorted(
-                {f"{file.instrument or file.table} from {day_of(file.first_day)}" for file in files}
+                {f"{file.instrument or file.table} from {date_of(file.first_day)}" for file in files}
             )
             self.report.lost.append(
                 f"{described(files)} of {source.name}, missing or damaged: {some_of(days, 3)}. "

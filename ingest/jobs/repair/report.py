@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from ingest.common.brief import Brief
+from ingest.common.short_repr import ShortRepr
 
 
 @dataclass(frozen=True, repr=False)
-class RepairReport(Brief):
+class RepairReport(ShortRepr):
     """What `repair` did or, after a dry run, would do. All three lists are empty for a healthy lake."""
 
     recovered: dict[str, str] = field(default_factory=dict)

@@ -8,11 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ingest.common.errors import TicklakeError
-from ingest.common.storage import Location
 from ingest.common.tables import Chunk
 from ingest.formats import FORMATS, TABLES
-from ingest.formats.base import Source, Wanted
-from ingest.formats.inputs import Disk
+from ingest.formats.base import ReadRequest, Source
+from ingest.formats.inputs import FileTree
 from ingest.lake.catalog import Catalog
 from ingest.lake.datafile import checksums, opened, verify
 from ingest.lake.entries import NOT_COMMITTED, FileEntry, SourceEntry, totals
@@ -21,6 +20,7 @@ from ingest.lake.log import FORMAT_VERSION, Change
 from ingest.lake.reader import read_source
 from ingest.lake.transaction import Transaction
 from ingest.lake.writer import PartitionedWriter
+from ingest.storage.location import Location
 
 COMMIT_SECONDS = 5.0
 Rewritten = tuple[SourceEntry, list[FileEntry], list[FileEntry]]
@@ -103,7 +103,7 @@ def _read_again(root: Location, entry: SourceEntry, files: list[FileEntry]) -> I
         codec.write(json.loads(entry.header), read_source(root, recorded), path := Path(folder, "source"))
         place = Location.of(path)
         source = Source(
-            entry.format, Disk(place).file(place.path, place.info() or {}), json.loads(entry.settings)
+            entry.format, FileTree(place).file(place.path, place.info() or {}), json.loads(entry.settings)
         )
         with place.open() as stream:
-            yield from codec.read(source, stream, Wanted()).chunks
+            yield from codec.read(source, stream, ReadRequest()).chunks

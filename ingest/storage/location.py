@@ -14,9 +14,9 @@ import xxhash
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from ingest.common.errors import StorageError, UsageError
-from ingest.common.stores import kind_of, platform, store_of
-from ingest.common.stores.base import Info, Store, draft_beside
-from ingest.common.stores.objects import S3
+from ingest.storage.stores import kind_of, platform, store_of
+from ingest.storage.stores.base import Info, Store, draft_beside
+from ingest.storage.stores.objects import S3
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any]
@@ -159,7 +159,7 @@ class Location:
         is_usual = port is None or port == _USUAL_PORTS.get(self._fs.unstrip_protocol("").partition(":")[0])
         return (f"[{host}]" if ":" in host else host).lower() + ("" if is_usual else f":{port}")
 
-    def as_first_spelled(self, uri: str) -> str:
+    def legacy_uri(self, uri: str) -> str:
         """A URI on this file system as lake format version 1 had it: with no place for a host."""
         if self.is_local:
             return uri if uri.startswith("file:///") else uri.replace("file://", "file:///", 1)

@@ -1,27 +1,11 @@
-"""Native files spelled out from the specifications, with none of ticklake's code."""
+""".qrsdp files spelled out from the specification, with none of ticklake's code."""
 
 import json
 import struct
 
 import pyarrow as pa
 
-from tests.helpers import MONDAY
-
 OPEN_NS = 34_200 * 10**9
-
-
-def stchx(bars, symbol=b"ABC", timeframe=b"1m", count=None, version=1):
-    """Each bar is (second, open, high, low, close, volume)."""
-    count = len(bars) if count is None else count
-    header = struct.pack(">8sHHHBBQ16s4s20x", b"STCHXBF1", version, 64, 48, 1, 1, count, symbol, timeframe)
-    return header + b"".join(struct.pack(">Q5d", *bar) for bar in bars)
-
-
-def bars(count, start=MONDAY, step=60, price=10.0):
-    return [
-        (start + n * step, price + n, price + n + 2, price + n - 1, price + n + 1, 100.0)
-        for n in range(count)
-    ]
 
 
 def qrsdp(*chunks, index=True, flag=None, capacity=4096, market_open=OPEN_NS, tick_size=100):

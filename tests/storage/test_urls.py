@@ -10,11 +10,11 @@ from pathlib import Path
 import pytest
 
 from ingest import Lake, StorageError, UsageError
-from ingest.common.storage import Location
 from ingest.formats import make_samples
-from tests.builders import bars, stchx
-from tests.helpers import ingested, put, quietly, rows, value
-from tests.servers import SECRET
+from ingest.storage.location import Location
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import ingested, put, quietly, rows, value
+from tests.support.servers import SECRET
 
 SIGNATURE = "se=2030-01-01T00%3A00&sig=a%2Fb/c%2B%7e&name=x.zip/"
 HELD = "SELECT instrument, table_name, sum(rows) FROM files GROUP BY ALL ORDER BY ALL"

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import cast
 
 from ingest.common.errors import ExportError, StorageError
-from ingest.common.storage import Location
-from ingest.common.stores.local import Local
-from ingest.common.stores.platform import native, once_let_go, sync_path
+from ingest.storage.location import Location
+from ingest.storage.stores.local import Local
+from ingest.storage.stores.platform import native_path, retry_while_locked, sync_path
 
 _LONGEST_INSIDE = 160
 
@@ -36,7 +36,9 @@ def _check_free(out: Location, folder_files: re.Pattern[str] | None, force: bool
 
 
 @contextmanager
-def published(out: Location, *, force: bool, folder_files: re.Pattern[str] | None = None) -> Iterator[Path]:
+def atomic_output(
+    out: Location, *, force: bool, folder_files: re.Pattern[str] | None = None
+) -> Iterator[Path]:
     """Yield a local path to write a file at or, with `folder_files`, an empty folder to fill."""
     if not out.store.takes_exports:
         raise ExportError(
@@ -45,7 +47,7 @@ def published(out: Location, *, force: bool, folder_files: re.Pattern[str] | Non
     _check_free(out, folder_files, force)
     missing = [above for above in Path(out.path).parents if not above.exists()] if out.is_local else []
     beside = out if out.is_local else Location.of(tempfile.gettempdir()) / "export"
-    draft = Path(native(beside.draft().path, _LONGEST_INSIDE if folder_files else 0))
+    draft = Path(native_path(beside.draft().path, _LONGEST_INSIDE if folder_files else 0))
     try:
         draft.parent.mkdir(parents=True, exist_ok=True)
         if folder_files:
@@ -76,17 +78,17 @@ def published(out: Location, *, force: bool, folder_files: re.Pattern[str] | Non
 def _discard(path: Path) -> None:
     for _ in range(2):  # a failure that passes should leave nothing beside the export
         with suppress(OSError):
-            once_let_go(lambda: shutil.rmtree(path) if path.is_dir() else path.unlink())
+            retry_while_locked(lambda: shutil.rmtree(path) if path.is_dir() else path.unlink())
 
 
 def _rename(path: str | Path, to: str | Path) -> None:
-    once_let_go(lambda: os.rename(native(str(path)), native(str(to))))
+    retry_while_locked(lambda: os.rename(native_path(str(path)), native_path(str(to))))
 
 
 def _rename_file(draft: Path, out: Location, force: bool) -> None:
     if force or not cast(Local, out.store).link(str(draft), out.path):
         _check_free(out, None, force)
-        once_let_go(lambda: os.replace(draft, native(out.path)))
+        retry_while_locked(lambda: os.replace(draft, native_path(out.path)))
 
 
 def _rename_folder(draft: Path, out: Location, force: bool) -> None:
@@ -95,7 +97,7 @@ def _rename_folder(draft: Path, out: Location, force: bool) -> None:
         return
     if not force and out.sizes():
         raise _taken(out)
-    old = Path(native(out.draft().path, _LONGEST_INSIDE))
+    old = Path(native_path(out.draft().path, _LONGEST_INSIDE))
     _rename(out.path, old)
     try:
         _rename(draft, out.path)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 _ITEMS, _CHARACTERS = 2, 200
 
 
-class Brief:
+class ShortRepr:
     """For a dataclass with `repr=False`."""
 
     _totals: ClassVar[tuple[str, ...]] = ()

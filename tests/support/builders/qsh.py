@@ -2,7 +2,7 @@
 
 import struct
 
-from tests.helpers import MONDAY
+from tests.support.helpers import MONDAY
 
 QUOTES, DEALS, OWN_ORDERS, OWN_TRADES, MESSAGES, AUX_INFO, ORD_LOG = range(0x10, 0x80, 0x10)
 REPL, FLOW_START, ADD, FILL, BUY, SELL, NON_SYSTEM, END, CANCELED = 1, 2, 4, 8, 16, 32, 512, 1024, 8192

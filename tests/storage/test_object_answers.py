@@ -4,10 +4,10 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from ingest import Lake, StorageError, TicklakeWarning
-from ingest.common.storage import Location
-from tests.builders import bars, stchx
-from tests.helpers import put, value
-from tests.servers import like_minio, refusal
+from ingest.storage.location import Location
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import put, value
+from tests.support.servers import like_minio, refusal
 
 
 @pytest.fixture

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ingest import Lake, LakeError
-from ingest.common.storage import Location
 from ingest.formats import TABLES
 from ingest.lake.datafile import opened
 from ingest.lake.entries import file_entries
 from ingest.lake.site import Site
-from tests.builders import bars, stchx
-from tests.helpers import DAY, put, quietly
+from ingest.storage.location import Location
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import DAY, put, quietly
 
 FIRST = {"A": [11, 12], "B": [11]}
 SECOND = FIRST | {"A": [51, 52]}

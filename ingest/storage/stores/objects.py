@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import fsspec.asyn
 
 from ingest.common.errors import TicklakeWarning
-from ingest.common.stores.base import BLOCK_BYTES, Store, retrying
+from ingest.storage.stores.base import BLOCK_BYTES, Store, retrying
 
 
 def _status(error: BaseException | None) -> int | None:

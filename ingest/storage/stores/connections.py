@@ -13,7 +13,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 import fsspec
 
-from ingest.common.stores.base import Info, WholeFiles, retrying, stores_of
+from ingest.storage.stores.base import Info, WholeFiles, retrying, stores_of
 
 T = TypeVar("T")
 _KEEP = "surrogateescape"
@@ -124,11 +124,11 @@ class _Connection(WholeFiles):
         raise NotImplementedError
 
     def download(self, path: str, into: BinaryIO) -> None:
-        def afresh() -> None:
+        def refreshed() -> None:
             into.truncate(into.seek(0))
             self._retrieve(path, into)
 
-        self._in_turn(afresh)
+        self._in_turn(refreshed)
 
     def _rename(self, path: str, to: str) -> None:
         self.fs.ftp.rename(path, to)

@@ -24,7 +24,7 @@ from pyftpdlib.handlers import FTPHandler
 from pyftpdlib.ioloop import IOLoop
 from pyftpdlib.servers import FTPServer
 
-from ingest.common.storage import Location
+from ingest.storage.location import Location
 
 KEY, SECRET = "dummy-key-id", "dummy-secret-value"
 LOGINS = {"me": SECRET, "me@home": "du@m/my", "percent": "dummy%41"}
@@ -78,7 +78,7 @@ def bucket(endpoint):
 
 @pytest.fixture
 def no_pauses(monkeypatch):
-    monkeypatch.setattr("ingest.common.stores.base.PAUSES", (0, 0, 0))
+    monkeypatch.setattr("ingest.storage.stores.base.PAUSES", (0, 0, 0))
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from urllib.parse import quote, unquote, urljoin, urlsplit
 
 import fsspec.asyn
 
-from ingest.common.stores.base import Info, WholeFiles, retrying
+from ingest.storage.stores.base import Info, WholeFiles, retrying
 
 T = TypeVar("T")
 MOST_LEVELS = 40

@@ -14,9 +14,10 @@ import typer
 
 from ingest import FormatError, Lake, ReadOptions, open_file
 from ingest.cli import show
-from ingest.common.stores import local, platform
-from tests.builders import bars, events, manifest, qrsdp, stchx
-from tests.helpers import COMMAND, DAY, failure, ingested, put, rows, value
+from ingest.storage.stores import local, platform
+from tests.support.builders.qrsdp import events, manifest, qrsdp
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import COMMAND, DAY, failure, ingested, put, rows, value
 
 
 def windows_error(number, code):
@@ -65,10 +66,10 @@ def test_a_closed_pipe_is_einval_on_windows(monkeypatch, is_windows, ends):
 def test_long_paths_get_the_prefix_that_lifts_the_limit(monkeypatch):
     monkeypatch.setattr(platform, "IS_WINDOWS", True)
     long = "x" * 250
-    assert platform.native("C:/lake/a") == "C:/lake/a"
-    assert platform.native(f"C:/{long}/a") == rf"\\?\C:\{long}\a"
-    assert platform.native(f"//nas/data/{long}") == rf"\\?\UNC\nas\data\{long}"
-    assert platform.native(platform.native(f"C:/{long}")) == rf"\\?\C:\{long}"
+    assert platform.native_path("C:/lake/a") == "C:/lake/a"
+    assert platform.native_path(f"C:/{long}/a") == rf"\\?\C:\{long}\a"
+    assert platform.native_path(f"//nas/data/{long}") == rf"\\?\UNC\nas\data\{long}"
+    assert platform.native_path(platform.native_path(f"C:/{long}")) == rf"\\?\C:\{long}"
 
 
 def test_every_long_path_of_a_lake_goes_through_that(monkeypatch):
@@ -81,7 +82,7 @@ def test_every_long_path_of_a_lake_goes_through_that(monkeypatch):
                 own for own in arguments if isinstance(own, str) and len(own) > 259 and own[:2] != "//"
             )
 
-    monkeypatch.setattr(local, "native", lambda path, room=0: "/" * (len(path) + room > 247) + path)
+    monkeypatch.setattr(local, "native_path", lambda path, room=0: "/" * (len(path) + room > 247) + path)
     sys.addaudithook(audit)
     try:
         for count in (2, 3):

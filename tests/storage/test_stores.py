@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 
 from ingest import ExportError, Lake, LakeError, StorageError
-from ingest.common.storage import Location
-from ingest.common.stores.download import Download
 from ingest.formats import make_samples
-from tests.builders import bars, stchx
-from tests.helpers import ingested, put, quietly, rows, value
-from tests.servers import SECRET
+from ingest.storage.location import Location
+from ingest.storage.stores.download import Download
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import ingested, put, quietly, rows, value
+from tests.support.servers import SECRET
 
 DATA = random.Random(0).randbytes(300_000)
 FILES = {"a.bin": DATA, "Сбер 100%#1.bin": b"text", "in/deep/c.bin": b"c"}

@@ -8,7 +8,7 @@ import weakref
 from contextlib import suppress
 from typing import Any
 
-from ingest.common.stores.base import Store
+from ingest.storage.stores.base import Store
 
 _BLOCK = 1 << 17
 _MOST_BLOCKS = 64

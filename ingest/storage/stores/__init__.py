@@ -7,11 +7,11 @@ import os
 
 import fsspec
 
-from ingest.common.stores.base import Store, stores_of
-from ingest.common.stores.connections import Ftp, Sftp
-from ingest.common.stores.local import Local
-from ingest.common.stores.objects import S3, ObjectStore
-from ingest.common.stores.web import Web
+from ingest.storage.stores.base import Store, stores_of
+from ingest.storage.stores.connections import Ftp, Sftp
+from ingest.storage.stores.local import Local
+from ingest.storage.stores.objects import S3, ObjectStore
+from ingest.storage.stores.web import Web
 
 _KINDS: dict[str, type[Store]] = {
     scheme: kind

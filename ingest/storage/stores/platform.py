@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TypeVar
 
-from ingest.common.stores.base import retrying
+from ingest.storage.stores.base import retrying
 
 T = TypeVar("T")
 IS_WINDOWS = sys.platform == "win32"
@@ -28,7 +28,7 @@ _NO_HARD_LINKS = {
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)  # as on some network mounts
 
 
-def native(path: str, room: int = 0) -> str:
+def native_path(path: str, room: int = 0) -> str:
     """An absolute path as the system takes it at any length. `room` is for names that will be added to it."""
     if not IS_WINDOWS or len(path) + room <= _LONGEST_PLAIN_PATH:
         return path
@@ -51,7 +51,7 @@ def is_a_closed_pipe(error: OSError) -> bool:
     return isinstance(error, BrokenPipeError) or (IS_WINDOWS and error.errno == errno.EINVAL)
 
 
-def once_let_go(call: Callable[[], T]) -> T:
+def retry_while_locked(call: Callable[[], T]) -> T:
     """On Windows a virus scanner holds each new file open for a moment, and it cannot be moved or deleted."""
     return retrying(call, lambda error: _winerror(error) in _HELD_OPEN)
 
@@ -72,7 +72,7 @@ def sync(handle: int) -> None:
 def sync_path(path: str) -> None:
     if IS_WINDOWS and os.path.isdir(path):  # which cannot be opened
         return
-    handle = once_let_go(lambda: os.open(path, os.O_RDWR if IS_WINDOWS else os.O_RDONLY))
+    handle = retry_while_locked(lambda: os.open(path, os.O_RDWR if IS_WINDOWS else os.O_RDONLY))
     try:
         sync(handle)
     except OSError as error:

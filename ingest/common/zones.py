@@ -8,9 +8,10 @@ from functools import cache
 import numpy as np
 
 from ingest.common.arrays import Vector
-from ingest.common.errors import UsageError, did_you_mean
+from ingest.common.errors import UsageError
 from ingest.common.scope import EPOCH
 from ingest.common.timeframes import DAY
+from ingest.common.wording import did_you_mean
 
 _ERA = 256 * DAY  # transitions are looked for, and remembered, an era at a time
 

@@ -59,7 +59,7 @@ class Store:
     is_local = False
     is_object_store = False
     """Where an object appears whole, and can be created only if absent."""
-    reads_parts = True
+    supports_ranges = True
     """If not, `open` downloads all of one version of a file, so nothing is opened just for a look."""
     holds_lakes = True
     takes_exports = True
@@ -209,7 +209,7 @@ class Store:
 class WholeFiles(Store):
     """A server that is asked for one folder, or one whole file, at a time."""
 
-    reads_parts = holds_lakes = False
+    supports_ranges = holds_lakes = False
 
     def download(self, path: str, into: BinaryIO) -> None:
         """From the start of `into`, which then has just the file."""

@@ -13,12 +13,12 @@ import pyarrow.parquet as pq
 import pytest
 
 from ingest import ExportError, Lake, StorageError, TicklakeError
-from ingest.common.storage import Location
 from ingest.formats import make_samples
-from tests.builders import bars, stchx
-from tests.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
-from tests.mishaps import SCENARIOS
-from tests.servers import KEY, SECRET, make_bucket
+from ingest.storage.location import Location
+from tests.support.builders.stchx import bars, stchx
+from tests.support.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
+from tests.support.scenarios import SCENARIOS
+from tests.support.servers import KEY, SECRET, make_bucket
 
 
 def test_the_s3_example_gives_the_rows_of_a_local_run(endpoint, ticklake):

@@ -11,9 +11,9 @@ from typing import BinaryIO, TypeVar
 
 from fsspec.implementations.local import LocalFileOpener
 
-from ingest.common.stores import platform
-from ingest.common.stores.base import Info, Store, draft_beside
-from ingest.common.stores.platform import native, once_let_go
+from ingest.storage.stores import platform
+from ingest.storage.stores.base import Info, Store, draft_beside
+from ingest.storage.stores.platform import native_path, retry_while_locked
 
 T = TypeVar("T")
 _LONGEST_NAME = 256
@@ -25,7 +25,7 @@ class Local(Store):
     def info(self, path: str) -> Info:
         """`touched` changes with any write, even one that puts the modification time back."""
         try:
-            found = os.stat(native(path))
+            found = os.stat(native_path(path))
         except OSError as error:
             if platform.is_absent(error):
                 raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path) from None
@@ -34,7 +34,7 @@ class Local(Store):
 
     def entries(self, folder: str) -> list[Info]:
         found = []
-        with os.scandir(native(folder, _LONGEST_NAME)) as listed:
+        with os.scandir(native_path(folder, _LONGEST_NAME)) as listed:
             for entry in listed:
                 path = posixpath.join(folder, entry.name)
                 try:
@@ -47,7 +47,7 @@ class Local(Store):
         return found
 
     def names(self, folder: str) -> list[str]:
-        with suppress(NotADirectoryError), os.scandir(native(folder, _LONGEST_NAME)) as listed:
+        with suppress(NotADirectoryError), os.scandir(native_path(folder, _LONGEST_NAME)) as listed:
             return [entry.name for entry in listed]
         return []
 
@@ -60,7 +60,7 @@ class Local(Store):
         return self.info(path)["mtime"]
 
     def read(self, path: str) -> bytes:
-        with open(native(path), "rb", buffering=0) as file:
+        with open(native_path(path), "rb", buffering=0) as file:
             return file.read()
 
     def read_range(self, path: str, start: int, end: int) -> bytes:
@@ -69,10 +69,10 @@ class Local(Store):
             return file.read(end - start)
 
     def open(self, path: str) -> BinaryIO:
-        return LocalFileOpener(native(path), "rb", fs=self.fs)
+        return LocalFileOpener(native_path(path), "rb", fs=self.fs)
 
     def create(self, path: str) -> BinaryIO:
-        return self._into_its_folder(path, lambda: LocalFileOpener(native(path), "wb", fs=self.fs))
+        return self._into_its_folder(path, lambda: LocalFileOpener(native_path(path), "wb", fs=self.fs))
 
     def finish(self, file: BinaryIO) -> None:
         with file:
@@ -80,7 +80,7 @@ class Local(Store):
             platform.sync(file.fileno())
 
     def sync(self, path: str) -> None:
-        platform.sync_path(native(path))
+        platform.sync_path(native_path(path))
 
     def overwrite(self, path: str, data: bytes) -> None:
         self._from_a_draft(path, data, lambda draft: self.move(draft, path))
@@ -88,7 +88,7 @@ class Local(Store):
     def write_new(self, path: str, data: bytes) -> bool:
         def publish(draft: str) -> bool:
             if not (is_atomic := self.link(draft, path)):
-                self._fill(LocalFileOpener(native(path), "xb", fs=self.fs), data)
+                self._fill(LocalFileOpener(native_path(path), "xb", fs=self.fs), data)
             return is_atomic
 
         return self._from_a_draft(path, data, publish)
@@ -112,7 +112,7 @@ class Local(Store):
     def link(self, path: str, to: str) -> bool:
         """Give a file a second name, only if that is free. False where there are no hard links."""
         try:
-            once_let_go(lambda: os.link(native(path), native(to)))
+            retry_while_locked(lambda: os.link(native_path(path), native_path(to)))
         except OSError as error:
             if not platform.lacks_hard_links(error):
                 raise
@@ -120,16 +120,18 @@ class Local(Store):
         return True
 
     def _put(self, local: str, path: str) -> None:
-        self._into_its_folder(path, lambda: shutil.copyfile(local, native(path)))
+        self._into_its_folder(path, lambda: shutil.copyfile(local, native_path(path)))
         self.sync(path)
 
     def copy(self, path: str, to: str) -> None:
         if not self._into_its_folder(to, lambda: self.link(path, to), path):
-            self._put(native(path), to)
+            self._put(native_path(path), to)
 
     def move(self, path: str, to: str) -> None:
         try:
-            self._into_its_folder(to, lambda: once_let_go(lambda: os.replace(native(path), native(to))), path)
+            self._into_its_folder(
+                to, lambda: retry_while_locked(lambda: os.replace(native_path(path), native_path(to))), path
+            )
         except OSError as error:
             if error.errno != errno.EXDEV:  # a table's folder may be a link to another disk
                 raise
@@ -140,16 +142,16 @@ class Local(Store):
             self.delete(path)
 
     def delete(self, path: str) -> None:
-        once_let_go(lambda: os.remove(native(path)))
+        retry_while_locked(lambda: os.remove(native_path(path)))
 
     def remove_folder(self, path: str) -> None:
-        os.rmdir(native(path))
+        os.rmdir(native_path(path))
 
     def _into_its_folder(self, path: str, make: Callable[[], T], source: str | None = None) -> T:
         """Another writer may remove an empty folder between our making it and our using it."""
         for _ in range(8):
             with suppress(FileNotFoundError, FileExistsError):
-                os.makedirs(native(posixpath.dirname(path)), exist_ok=True)
+                os.makedirs(native_path(posixpath.dirname(path)), exist_ok=True)
                 return make()
             if source:
                 self.info(source)
@@ -163,7 +165,7 @@ def _described(path: str, found: os.stat_result) -> Info:
 
 def _sizes(folder: str, above: str = "") -> Iterator[tuple[str, int]]:
     """fsspec passes over a folder that it cannot list, whose files would then look missing."""
-    with suppress(FileNotFoundError), os.scandir(native(folder, _LONGEST_NAME)) as entries:
+    with suppress(FileNotFoundError), os.scandir(native_path(folder, _LONGEST_NAME)) as entries:
         for entry in entries:
             if entry.is_dir(follow_symlinks=False):
                 yield from _sizes(f"{folder}/{entry.name}", f"{above}{entry.name}/")

@@ -10,7 +10,7 @@ import pytest
 
 from ingest import FormatError, Lake, open_file
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
 CORPUS = SHARED / "corpus"
 COMMAND = [sys.executable, "-m", "ingest"]

@@ -13,9 +13,10 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import Vector, is_valid, to_arrow, to_numpy
-from ingest.common.errors import ExportError, LossError, counted
-from ingest.common.scope import show_time
-from ingest.common.stores import platform
+from ingest.common.errors import ExportError, LossError
+from ingest.common.scope import format_time
+from ingest.common.wording import counted
+from ingest.storage.stores import platform
 
 Order = Literal["time", "series", "day", "arrival"]
 """By time; by bar series and then time; by UTC day, instrument and time; or as the records were received."""
@@ -120,7 +121,7 @@ class Losses:
             return
         if (column, cause) not in tallies:
             row = int(np.argmax(mask))
-            when = show_time(rows.value("unix_ns", row))
+            when = format_time(rows.value("unix_ns", row))
             if column == "ts":
                 example = f"{when} ({rows.value('instrument', row)})"
             else:

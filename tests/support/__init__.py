@@ -1,0 +1,1 @@
+"""What the tests share: builders of native files, helpers, servers and scenarios."""

@@ -1,0 +1,1 @@
+"""Native files built from their specifications, a module for each format."""
