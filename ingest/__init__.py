@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ingest.api.convert import convert
     from ingest.api.lake import Lake
     from ingest.api.native import FileInfo, NativeFile, open_file, write_file
-    from ingest.formats.options import ReadOptions
+    from ingest.common.read_options import ReadOptions
     from ingest.jobs.check import CheckReport, Finding
     from ingest.jobs.cleaning import CleanReport
     from ingest.jobs.export.request import ExportReport, WriteOptions
@@ -65,7 +65,7 @@ __all__ = [
 
 # Imported on first use, so that `ticklake --help` loads neither Arrow nor DuckDB.
 _MODULES = {
-    "formats.options": ("ReadOptions",),
+    "common.read_options": ("ReadOptions",),
     "api.lake": ("Lake",),
     "jobs.check": ("CheckReport", "Finding"),
     "jobs.cleaning": ("CleanReport",),

@@ -124,7 +124,7 @@ def test_every_view_and_column_is_documented(view, tmp_path):
 
 
 def test_every_config_key_and_library_name_is_documented():
-    assert {*config._File.model_fields, *config._Source.model_fields} - code_words(
+    assert {*config.TopKeys.model_fields, *config.SourceKeys.model_fields} - code_words(
         page("docs/job.md")
     ) == set()
     classes = (ingest.Lake, ingest.Result, ingest.NativeFile)

@@ -1,17 +1,19 @@
-"""A TOML job file. docs/job.md lists its keys."""
+"""Read a TOML job file. docs/job.md lists its keys."""
 
-import datetime as dt
+import operator
 import os
 import re
 import tomllib
-from dataclasses import dataclass, fields, replace
-from typing import Annotated, Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TYPE_CHECKING, Annotated, Any, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from ingest.common.errors import UsageError
+from ingest.common.read_options import READ_OPTIONS, ReadOption, ReadOptions
 from ingest.common.wording import did_you_mean
-from ingest.formats.options import ReadOptions
 from ingest.jobs.ingest.rules import OnOverlap
 from ingest.lake.paths import Grain
 from ingest.sources.discovery import Input
@@ -19,38 +21,55 @@ from ingest.storage.location import Location, PathLike, is_url
 from ingest.storage.stores import platform
 from ingest.storage.text_files import read_text
 
-_BACKSLASHES = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
-_RULES = ("jobs", "scheduler", "strict", "bar_period", "on_overlap", "keep_days")
-Patterns = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+_BACKSLASH_ADVICE = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
+# tomllib has one type of error, so only its text tells that an escape was the cause.
+_BAD_ESCAPE = re.compile(r"\\|hex value|Unicode scalar")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x1f]")
+_WINDOWS_PATH = re.compile(r"[A-Za-z]:[\\/]|\\\\")
+_INGEST_KEYS = ("jobs", "scheduler", "strict", "bar_period", "on_overlap", "keep_days")
 
 
-class _Shared(BaseModel):
-    """Keys that a source takes from the top of the file, unless it has its own."""
+def _toml_type(option: ReadOption) -> Any:
+    """Return the type of a read option's key. TOML's only sequence is a list."""
+    choices = [list[str] if choice == Sequence[str] else choice for choice in get_args(option.value_type)]
+    return reduce(operator.or_, choices)
+
+
+def _pattern_list(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+def _source_table(value: object) -> object:
+    return {"path": value} if isinstance(value, str) else value
+
+
+if TYPE_CHECKING:
+    _ReadOptionKeys = BaseModel
+else:
+    _ReadOptionKeys = create_model(
+        "_ReadOptionKeys", **{name: (_toml_type(option), None) for name, option in READ_OPTIONS.items()}
+    )
+
+
+class _SharedKeys(_ReadOptionKeys):
+    """The keys that a source takes from the top of the file, unless it sets them itself."""
 
     model_config = ConfigDict(extra="forbid", strict=True)
 
-    instrument: str | None = None
-    timezone: str | None = None
-    date: dt.date | str | None = None
-    open_time: dt.time | str | None = None
-    price_unit: str | float | None = None
-    codepage: str | None = None
-    prefix: str | None = None
-    date_format: str | None = None
-    decimal: str | None = None
-    columns: list[str] | str | None = None
-    view: str | None = None
-    timeframe: str | None = None
-    include: Patterns = []
-    exclude: Patterns = []
+    include: Annotated[list[str], BeforeValidator(_pattern_list)] = Field(default_factory=list)
+    exclude: Annotated[list[str], BeforeValidator(_pattern_list)] = Field(default_factory=list)
     storage_options: dict[str, Any] | None = Field(default=None, repr=False)
 
 
-class _Source(_Shared):
+class SourceKeys(_SharedKeys):
+    """The keys of a [[sources]] table."""
+
     path: str
 
 
-class _File(_Shared):
+class TopKeys(_SharedKeys):
+    """The keys at the top of the file."""
+
     lake: str | None = None
     jobs: int | None = Field(None, ge=1)
     scheduler: str | None = None
@@ -58,9 +77,7 @@ class _File(_Shared):
     bar_period: Grain | None = None
     on_overlap: OnOverlap | None = None
     keep_days: float | None = Field(None, ge=0)
-    sources: list[
-        Annotated[_Source, BeforeValidator(lambda v: {"path": v} if isinstance(v, str) else v)]
-    ] = []
+    sources: list[Annotated[SourceKeys, BeforeValidator(_source_table)]] = Field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -71,73 +88,82 @@ class Job:
     inputs: list[Input]
     defaults: Input
     """The options at the top of the file, for paths that it does not list."""
-    rules: dict[str, Any]
+    ingest_arguments: dict[str, Any]
     """Keyword arguments for `Lake.ingest`."""
 
     def input_for(self, path: str) -> Input:
-        """With the options of the innermost source that holds the path, else those at the top."""
-        place = f"{Location.of(path, self.defaults.storage_options)}/"
-        holding = [
-            own for own in self.inputs if place.startswith(f"{Location.of(own.path, own.storage_options)}/")
+        """Return the path with the options of the innermost source that holds it, else those at the top."""
+        location = f"{Location.of(path, self.defaults.storage_options)}/"
+        parents = [
+            listed
+            for listed in self.inputs
+            if location.startswith(f"{Location.of(listed.path, listed.storage_options)}/")
         ]
-        return replace(max(holding, key=lambda own: len(str(own.path)), default=self.defaults), path=path)
+        innermost = max(parents, key=lambda parent: len(str(parent.path)), default=self.defaults)
+        return replace(innermost, path=path)
 
 
 def load_job(path: PathLike) -> Job:
-    place = Location.of(path)
-    text = read_text(place)
+    """Read and check a job file. Any fault in it is a UsageError that names the file."""
+    config = Location.of(path)
+    text = read_text(config)
     try:
-        file = _File.model_validate(tomllib.loads(text))
+        top = TopKeys.model_validate(tomllib.loads(text))
         return Job(
-            lake=None if file.lake is None else _resolve(place, file.lake),
-            inputs=[_input(_resolve(place, source.path), file, source) for source in file.sources],
-            defaults=_input("", file, _Shared()),
-            rules={name: getattr(file, name) for name in _RULES},
+            lake=None if top.lake is None else _absolute_path(config, top.lake),
+            inputs=[_make_input(_absolute_path(config, source.path), top, source) for source in top.sources],
+            defaults=_make_input("", top, _SharedKeys()),
+            ingest_arguments={name: getattr(top, name) for name in _INGEST_KEYS},
         )
     except tomllib.TOMLDecodeError as error:
-        advice = f"; {_BACKSLASHES}" if re.search(r"\\|hex value|Unicode scalar", str(error)) else ""
-        raise UsageError(f"{place}: not valid TOML: {error}{advice}") from None
+        advice = f"; {_BACKSLASH_ADVICE}" if _BAD_ESCAPE.search(str(error)) else ""
+        raise UsageError(f"{config}: not valid TOML: {error}{advice}") from None
     except ValidationError as error:
-        raise UsageError(f"{place}: {_explain(error)}") from None
+        raise UsageError(f"{config}: {_explain(error)}") from None
     except UsageError as error:
-        raise UsageError(f"{place}: {error}") from None
+        raise UsageError(f"{config}: {error}") from None
 
 
 def _explain(error: ValidationError) -> str:
-    """Never with the value, which may be secret. A misspelt key comes first: it explains a missing one."""
-    first = min(error.errors(), key=lambda found: found["type"] != "extra_forbidden")
-    in_source = first["loc"][0] == "sources" and len(first["loc"]) > 2
-    key = str(first["loc"][2 if in_source else 0])
-    where = f" in source {int(first['loc'][1]) + 1}" if in_source else ""
-    if first["type"] == "extra_forbidden":
-        if in_source and key in _File.model_fields:
-            return f"the key {key!r}{where} belongs at the top of the file, before any [table]"
-        known = (_Source if in_source else _File).model_fields
-        hint = (
-            did_you_mean(key, known)
-            or did_you_mean(f"time{key}", known)
-            or f" There are: {', '.join(known)}."
-        )
-        return f"unknown key {key!r}{where}.{hint}"
-    return (
-        f"the key {key!r}{where} is missing"
-        if first["type"] == "missing"
-        else f"{key!r}{where}: {first['msg']}"
-    )
+    """Describe the first fault in the keys. The value is never shown, since it may be secret."""
+    faults = error.errors()
+    # A misspelt key comes first: it explains a missing one.
+    unknown_keys = [fault for fault in faults if fault["type"] == "extra_forbidden"]
+    fault = (unknown_keys or faults)[0]
+    match fault["loc"]:
+        case ("sources", source_index, source_key, *_):
+            key = str(source_key)
+            where = f" in source {int(source_index) + 1}"
+        case _:
+            key = str(fault["loc"][0])
+            where = ""
+
+    if fault["type"] == "missing":
+        return f"the key {key!r}{where} is missing"
+    if not unknown_keys:
+        return f"{key!r}{where}: {fault['msg']}"
+    if where and key in TopKeys.model_fields:
+        return f"the key {key!r}{where} belongs at the top of the file, before any [table]"
+    known = (SourceKeys if where else TopKeys).model_fields
+    # People write `zone` for `timezone`, and `frame` for `timeframe`.
+    hint = did_you_mean(key, known) or did_you_mean(f"time{key}", known) or f" There are: {', '.join(known)}."
+    return f"unknown key {key!r}{where}.{hint}"
 
 
-def _resolve(config: Location, path: str) -> str:
-    if re.search(r"[\x00-\x1f]", path):
-        raise UsageError(f"the path {path!r} has a control character; {_BACKSLASHES}")
+def _absolute_path(config: Location, path: str) -> str:
+    """Resolve a path against the folder of the job file."""
+    if _CONTROL_CHARACTER.search(path):
+        raise UsageError(f"the path {path!r} has a control character; {_BACKSLASH_ADVICE}")
     if is_url(path):
         return path
-    if not platform.IS_WINDOWS and re.match(r"[A-Za-z]:[\\/]|\\\\", path):
+    if not platform.IS_WINDOWS and _WINDOWS_PATH.match(path):
         raise UsageError(f"{path} is a Windows path, and this is not Windows")
     path = os.path.expanduser(path.replace("\\", "/"))
     return path if os.path.isabs(path) else str(config.parent / path)
 
 
-def _input(path: str, top: _Shared, own: _Shared) -> Input:
-    values = top.model_dump() | own.model_dump(exclude_unset=True)
-    options = ReadOptions(**{option.name: values[option.name] for option in fields(ReadOptions)})
-    return Input(path, options, values["include"], top.exclude + own.exclude, values["storage_options"])
+def _make_input(path: str, top: _SharedKeys, source: _SharedKeys) -> Input:
+    """Combine a source's keys with those at the top. The source's win, but both `exclude` lists apply."""
+    values = top.model_dump() | source.model_dump(exclude_unset=True)
+    options = ReadOptions(**{name: values[name] for name in READ_OPTIONS})
+    return Input(path, options, values["include"], top.exclude + source.exclude, values["storage_options"])

@@ -3,16 +3,17 @@
 import inspect
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, make_dataclass
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from ingest.common.read_options import READ_OPTIONS, ReadOptions
+
 if TYPE_CHECKING:
     from ingest.api.lake import Lake
     from ingest.cli.config import Job
-    from ingest.formats.options import ReadOptions
     from ingest.jobs.export.request import WriteOptions
 
 Text = str | None
@@ -111,57 +112,25 @@ Opens = Annotated[
 ]
 
 
-@dataclass(frozen=True)
-class Spelling(Group):
-    """How a file writes things.
+def _read_flags(command: str) -> list[Any]:
+    return [
+        (name, Annotated[Text, Option(metavar=option.metavar, help=option.help)], None)
+        for name, option in READ_OPTIONS.items()
+        if command in option.commands
+    ]
 
-    An export takes these too, for its result and for the files that a query reads.
-    """
 
-    timezone: Timezone = None
-    price_unit: Annotated[
-        Text, Option(metavar="UNIT", help="The unit of a .qrsdp tick size. Default: 0.0001.")
-    ] = None
-    codepage: Annotated[
-        Text, Option(metavar="NAME", help="The encoding of MetaStock names (cp1252) or of a table (UTF-8).")
-    ] = None
-    date_format: Annotated[
-        Text, Option(metavar="FORMAT", help="How a table writes dates: %d/%m/%y, s, ms, us, ns or excel.")
-    ] = None
-    decimal: Annotated[Text, Option(metavar="MARK", help="A table's decimal mark: . or ,")] = None
-    columns: Annotated[
-        Text, Option(metavar="NAMES", help="The view's names for a table's columns, in order. - skips one.")
-    ] = None
-
-    def options(self, **others: Any) -> "ReadOptions":
-        from ingest.formats.options import ReadOptions
-
+class _ReadFlags(Group):
+    def options(self, **others: Any) -> ReadOptions:
         return ReadOptions(**self.given | others)
 
 
-@dataclass(frozen=True)
-class Reading(Spelling):
-    """All that a source may not say about itself."""
-
-    instrument: Annotated[
-        Text, Option(metavar="SYMBOL", help="Use this name instead of the source's own.")
-    ] = None
-    prefix: Annotated[
-        Text, Option(metavar="TEXT", help="Put this before each symbol, to keep two vendors apart.")
-    ] = None
-    date: Annotated[
-        Text, Option(metavar="DATE", help="The day of a .qrsdp file that has none in its name.")
-    ] = None
-    open_time: Annotated[
-        Text,
-        Option(metavar="HH:MM", help="When the session opened, for .qrsdp times that count from the open."),
-    ] = None
-    view: Annotated[
-        Text, Option(metavar="NAME", help="What the rows are: bars, trades, quotes, depth or orders.")
-    ] = None
-    timeframe: Annotated[Text, Option(metavar="WIDTH", help="The width of the bars, such as 5m or 1d.")] = (
-        None
-    )
+if TYPE_CHECKING:
+    Spelling = Any
+    Reading = Any
+else:
+    Spelling = make_dataclass("Spelling", _read_flags("export"), bases=(_ReadFlags,), frozen=True)
+    Reading = make_dataclass("Reading", _read_flags("ingest"), bases=(_ReadFlags,), frozen=True)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ def ingest(
     flags = _given(
         jobs=jobs, scheduler=scheduler, strict=strict, bar_period=bar_period, on_overlap=on_overlap
     )
-    settings = (job.rules if job else {}) | flags
+    settings = (job.ingest_arguments if job else {}) | flags
     inputs = [replace(item, options=replace(item.options, **reading.given), **patterns) for item in inputs]
     try:
         with show.progress_bar() as progress, show.no_warnings():

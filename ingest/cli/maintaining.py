@@ -96,7 +96,7 @@ def vacuum(
       ticklake vacuum --keep-days 0
     """
     job = where.job
-    keep_days = job.rules["keep_days"] if job and keep_days is None else keep_days
+    keep_days = job.ingest_arguments["keep_days"] if job and keep_days is None else keep_days
     report = where.open().vacuum(keep_days=keep_days, dry_run=dry_run)
     if not show.report(report, dry_run, as_json):
         show.some(report.files)

@@ -16,7 +16,6 @@ from ingest.cli.options import TextFormat
 from ingest.common.errors import UsageError
 from ingest.common.text import decode_text
 from ingest.common.wording import counted, some_of
-from ingest.storage.text_files import read_text
 
 if TYPE_CHECKING:
     from ingest.query.result import Result
@@ -93,6 +92,7 @@ def standard_input() -> str:
 
 def _query_text(query: str | None, file: str | None) -> str:
     from ingest.storage.location import Location
+    from ingest.storage.text_files import read_text
 
     if (query is None) == (file is None):
         raise UsageError("give a query, or a file that has one with --file")

@@ -11,7 +11,7 @@ from ingest.common.errors import FormatError
 from ingest.common.scope import MAX_NS, MIN_NS
 from ingest.common.tables import Chunk, StoredTable
 from ingest.formats.inputs import InputFile
-from ingest.formats.options import ReadOptions
+from ingest.formats.options import ReadOptions, make_settings
 from ingest.formats.target import Target
 
 Json = dict[str, Any]
@@ -136,7 +136,8 @@ def describe_each_file(
     """`describe` for a format whose files stand alone."""
 
     def describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Source | Notice]:
-        settings = {"instrument": options.instrument, "timezone": options.timezone or default_zone}
+        resolved = {"instrument": options.instrument, "timezone": options.timezone or default_zone}
+        settings = make_settings(name, options, resolved)
         return (Source(name, file, settings) for file in files)
 
     return describe

@@ -1,73 +1,71 @@
-"""The options with which a source is read."""
+"""Read options as a source stores them: in its settings.
 
-import codecs
+The options themselves are declared in `ingest.common.read_options`.
+"""
+
 import datetime as dt
-from collections.abc import Sequence
-from dataclasses import dataclass
-from decimal import Decimal, InvalidOperation
+from collections.abc import Mapping
+from typing import Any
 
-from ingest.common.errors import UsageError
-from ingest.common.zones import zone
+from ingest.common.read_options import READ_OPTIONS, ReadOptions, price_divisor, text_encoding
 
-
-@dataclass(frozen=True, kw_only=True)
-class ReadOptions:
-    """What a file does not say about itself. Each format takes the options that apply to it."""
-
-    instrument: str | None = None
-    """A name to use instead of the source's own. Refused where it would merge several instruments."""
-    timezone: str | None = None
-    """The IANA zone of the source's days and wall-clock times. Default: Europe/Moscow for QSH, else UTC."""
-    date: dt.date | str | None = None
-    """The session date of a .qrsdp file with none in its manifest or name."""
-    open_time: dt.time | str | None = None
-    """When a .qrsdp session opened, for files whose times count from the open."""
-    price_unit: str | float | None = None
-    """The unit of a .qrsdp tick size, a power of ten. Default: 0.0001."""
-    codepage: str | None = None
-    """The encoding of MetaStock names (default: cp1252) or of a text table (default: UTF-8)."""
-    date_format: str | None = None
-    """How a table writes dates: `%d/%m/%y` and the like, `s`, `ms`, `us` or `ns` since 1970, or `excel`."""
-    decimal: str | None = None
-    """A table's decimal mark, `.` or `,`."""
-    columns: Sequence[str] | str | None = None
-    """The view's name for each of a table's columns, in order. `-` skips one."""
-    view: str | None = None
-    """Which of bars, trades, quotes, depth and orders a table is."""
-    timeframe: str | None = None
-    """The timeframe of a table's bars, where no column has it."""
-    prefix: str | None = None
-    """Text to put before each symbol, to keep two exchanges or vendors apart."""
-
-    def __post_init__(self) -> None:
-        if self.instrument == "":
-            raise UsageError("instrument cannot be empty")
-        if self.columns is not None:
-            listed = self.columns.split(",") if isinstance(self.columns, str) else self.columns
-            object.__setattr__(self, "columns", tuple(name.strip() for name in listed))
-        zone(self.timezone or "UTC")
-        text_encoding(self.codepage)
-        price_divisor(self.price_unit)
-        for name, kind, example in (("date", dt.date, "2024-03-01"), ("open_time", dt.time, "09:30")):
-            if (value := getattr(self, name)) is not None:
-                try:
-                    object.__setattr__(self, name, kind.fromisoformat(str(value)))
-                except ValueError:
-                    raise UsageError(f"{name} {str(value)!r} is not written like {example}") from None
+__all__ = [
+    "ReadOptions",
+    "changed_options",
+    "make_settings",
+    "price_divisor",
+    "same_settings",
+    "stored_options",
+    "text_encoding",
+]
 
 
-def text_encoding(codepage: str | None) -> str:
-    try:
-        name = codecs.lookup(codepage or "cp1252").name
-        if "A".encode(name) == b"A":
-            return name
-    except LookupError:
-        pass
-    raise UsageError(f"unknown code page {codepage!r}: use one such as cp1252 or cp1251")
+def make_settings(format_name: str, options: ReadOptions, resolved: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a source's settings: what its format has resolved, and then the other options that apply.
+
+    `resolved` has what the format took from masters, manifests and its own defaults. An option that is not
+    set adds no key, so declaring a new one changes the settings of no source.
+    """
+    settings = dict(resolved)
+    for option in READ_OPTIONS.values():
+        value = getattr(options, option.name)
+        if value in (None, "") or not option.applies_to(format_name):
+            continue
+        if isinstance(value, dt.date | dt.time):
+            value = str(value)
+        settings.setdefault(option.settings_key, value)
+    return settings
 
 
-def price_divisor(unit: str | float | None) -> int:
-    try:
-        return next(10**n for n in range(10) if Decimal(str("1e-4" if unit is None else unit)) * 10**n == 1)
-    except (InvalidOperation, StopIteration):
-        raise UsageError(f"price unit {unit!r} is not a power of ten from 1 to 0.000000001") from None
+def stored_options(format_name: str, settings: Mapping[str, Any]) -> ReadOptions:
+    """Return the read options in a source's settings, for a format that stores them as the user gave them."""
+    names = [option.name for option in READ_OPTIONS.values() if option.applies_to(format_name)]
+    return ReadOptions(**{name: settings.get(name) for name in names})
+
+
+def same_settings(stored: Mapping[str, Any], current: Mapping[str, Any]) -> bool:
+    """Return whether two settings give the same rows. A key whose value is None counts as absent."""
+    return all(_is_same(key, stored, current) for key in stored.keys() | current.keys())
+
+
+def changed_options(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """Return the settings keys that are read options and differ, in the order of their declaration."""
+    keys = [option.settings_key for option in READ_OPTIONS.values()]
+    return [key for key in keys if not _is_same(key, stored, current)]
+
+
+def _is_same(key: str, stored: Mapping[str, Any], current: Mapping[str, Any]) -> bool:
+    stored_value = stored.get(key)
+    current_value = current.get(key)
+    return stored_value == current_value or _comparable(stored_value) == _comparable(current_value)
+
+
+def _comparable(value: Any) -> Any:
+    """Return a value in a form that a trip through JSON does not change."""
+    if isinstance(value, list | tuple):
+        return [_comparable(item) for item in value]
+    if isinstance(value, dict):
+        return {key: _comparable(item) for key, item in value.items()}
+    if isinstance(value, float) and value != value:
+        return "NaN"  # which a manifest's entry may hold, and which is not equal to itself
+    return value

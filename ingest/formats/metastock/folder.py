@@ -9,7 +9,7 @@ from ingest.common.wording import counted
 from ingest.formats.base import WOULD_MERGE, Notice, Source
 from ingest.formats.inputs import InputFile
 from ingest.formats.metastock.masters import FIELD_BITS, LAYOUTS, Listing, Security, parse
-from ingest.formats.options import ReadOptions, text_encoding
+from ingest.formats.options import ReadOptions, make_settings, text_encoding
 
 NAMES = re.compile(r"[ex]?master|f([0-9]{1,5})\.(dat|mwd|dop)", re.IGNORECASE)
 DOP_NAMES = {"VOL": "volume", "OI": "open_interest", "OPENINT": "open_interest"} | {
@@ -147,6 +147,7 @@ class _Folder:
             "timezone": self.options.timezone or "UTC",
             "instrument": self.options.instrument,
         }
+        settings = make_settings("metastock", self.options, settings)
         # Spelled the same in any code page, so that putting the code page right replaces the source.
         symbol = security.symbol.decode("ascii", "backslashreplace")
         yield Source(

@@ -14,7 +14,7 @@ from ingest.common.errors import FormatError, StorageError
 from ingest.common.text import decode_text
 from ingest.formats.base import WOULD_MERGE, Json, Notice, Source
 from ingest.formats.inputs import InputFile, ZipArchive
-from ingest.formats.options import ReadOptions, price_divisor
+from ingest.formats.options import ReadOptions, make_settings, price_divisor
 
 NAME = "manifest.json"
 
@@ -146,7 +146,7 @@ def _source(file: InputFile, options: ReadOptions) -> Iterator[Source | Notice]:
         "price_divisor": price_divisor(options.price_unit),
         "session": entry,
     }
-    yield Source("qrsdp", file, settings)
+    yield Source("qrsdp", file, make_settings("qrsdp", options, settings))
 
 
 def _review(file: InputFile, options: ReadOptions) -> Iterator[Source | Notice]:

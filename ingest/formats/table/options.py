@@ -1,4 +1,4 @@
-"""The reading options that apply to a table."""
+"""Check the read options that apply to a table, and store them in its settings."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,34 +9,46 @@ from ingest.common.errors import UsageError
 from ingest.common.wording import did_you_mean
 from ingest.formats.base import Source
 from ingest.formats.inputs import InputFile
-from ingest.formats.options import ReadOptions
+from ingest.formats.options import ReadOptions, make_settings, stored_options
 from ingest.formats.table import names
 from ingest.formats.table.tables import TABLES
 
-_OPTIONS = ("instrument", "timezone", "codepage", "date_format", "decimal", "columns", "view", "timeframe")
-_ENDING = re.compile(r"(\.(csv|txt|tsv|parquet))?(\.gz)?\Z", re.IGNORECASE)
+# Lakes have these keys even where the option is not set. The list is closed: a later option is stored only
+# when it is set, so that it makes no table be read again.
+_ALWAYS_STORED = (
+    "instrument", "timezone", "codepage", "date_format", "decimal", "columns", "view", "timeframe",
+)  # fmt: skip
+_EXTENSION = re.compile(r"(\.(csv|txt|tsv|parquet))?(\.gz)?\Z", re.IGNORECASE)
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Source]:
+    """Yield a source for each file. Its name and folder are among its settings: they may give its symbol."""
     check_options(options)
-    settings = {name: getattr(options, name) for name in _OPTIONS}
+    always_stored = {name: getattr(options, name) for name in _ALWAYS_STORED}
     for file in files:
-        yield Source(
-            "table", file, settings | {"name": _ENDING.sub("", file.name) or file.name} | _folder(file)
-        )
+        resolved = always_stored | {"name": _EXTENSION.sub("", file.name) or file.name}
+        symbol_folder = _symbol_folder(file)
+        if symbol_folder:
+            resolved["folder"] = symbol_folder
+        yield Source("table", file, make_settings("table", options, resolved))
 
 
-def _folder(file: InputFile) -> dict[str, list[str]]:
-    """The nearest folder such as `symbol=AAPL`, which is how Hive and its like leave a column out."""
-    for part in reversed(file.path.split("/")[:-1]):
-        name, _, symbol = part.partition("=")
-        if name.lower() in names.FOLDERS and symbol not in ("", "__HIVE_DEFAULT_PARTITION__"):
-            return {"folder": [name, unquote(symbol)]}
-    return {}
+def _symbol_folder(file: InputFile) -> list[str] | None:
+    """Return the column's name and the symbol of the nearest folder such as `symbol=AAPL`.
+
+    That is how Hive and its like leave a column out of the files.
+    """
+    for folder in reversed(file.path.split("/")[:-1]):
+        column, _, symbol = folder.partition("=")
+        if column.lower() in names.FOLDERS and symbol not in ("", _HIVE_NULL):
+            return [column, unquote(symbol)]
+    return None
 
 
 def options_of(source: Source) -> ReadOptions:
-    return ReadOptions(**{name: source.settings[name] for name in _OPTIONS})
+    """Return the read options with which a table was described."""
+    return stored_options("table", source.settings)
 
 
 def check_options(options: ReadOptions) -> None:
@@ -53,11 +65,15 @@ def check_options(options: ReadOptions) -> None:
         from ingest.formats.table.times import check_date_format
 
         check_date_format(options.date_format)
+    _check_column_names(options.columns or ())
+
+
+def _check_column_names(columns: Sequence[str]) -> None:
     known = [*names.NAMES, "unix_ns", "time"]
-    given = [name for name in options.columns or () if name not in names.SKIPPED]
-    for name in given:
+    kept = [name for name in columns if name not in names.SKIPPED]
+    for name in kept:
         if not names.is_known(name) or len(name) == 1:
             hint = did_you_mean(name, known) or f" There are: {', '.join(known)}."
             raise UsageError(f"no view has the column {name!r}; write - to skip one.{hint}")
-        if given.count(name) > 1:
+        if kept.count(name) > 1:
             raise UsageError(f"the column {name!r} is named twice")
