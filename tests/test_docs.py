@@ -21,27 +21,29 @@ def page(name):
 
 
 def code_words(text):
+    """Return the words that stand in backticks."""
     return {word for code in re.findall(r"`([^`\n]+)`", text) for word in re.findall(r"[\w-]+", code)}
 
 
-def shell(code, **more):
+def shell(code, **options):
+    """Run a shell script in which `ticklake` is the code under test."""
     script = f'ticklake() {{ {shlex.join(COMMAND)} "$@"; }}\n{code}'
-    return subprocess.run(["sh", "-ec", script], check=True, **more)
+    return subprocess.run(["sh", "-ec", script], check=True, **options)
 
 
 def transcript(block, monkeypatch):
-    """A `console` block with what its commands really print."""
+    """Return a `console` block with what its commands really print."""
     shown = ""
     for command in re.findall(r"^\$ (.*)", block, re.MULTILINE):
         if command.startswith("export "):
             monkeypatch.setenv(*command.removeprefix("export ").split("="))
-        said = shell(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8").stdout
-        shown += f"$ {command}\n{said}"
+        printed = shell(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, encoding="utf-8").stdout
+        shown += f"$ {command}\n{printed}"
     return shown.replace(f"file://{os.getcwd()}", "file:///…").replace(f"{os.getcwd()}/", "")
 
 
-def steady(text):
-    """Less the sizes of files, the times of runs and the ids of sources, and the widths that they set."""
+def stable_words(text):
+    """Return a transcript's words, less file sizes, run times, source ids, and the rules under headings."""
     varying = r"[\d.]+ [kM]B|\b[0-9a-f]{16}\b|\S+ \S+\+00(?= +(ingest|restore))|(?<=566) +\d+|─+"
     return re.sub(varying, "", text).split()
 
@@ -49,6 +51,7 @@ def steady(text):
 PAGES = ("tutorial", "cookbook", "library", "views", "commands", *(f"formats/{name}" for name in FORMATS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
 def test_the_examples_run(name, ticklake, monkeypatch):
     ticklake("demo")
@@ -62,39 +65,45 @@ def test_the_examples_run(name, ticklake, monkeypatch):
         elif language == "python":
             exec(code, {})
         elif language == "console":
-            assert steady(transcript(code, monkeypatch)) == steady(code)
+            assert stable_words(transcript(code, monkeypatch)) == stable_words(code)
         elif "venv" not in code:
             shell(code)
 
 
 def recipe(heading):
+    """Return the first code block under a heading of the cookbook."""
     return re.search(rf"## {heading}\n.*?```\w+\n(.*?)```", page("docs/cookbook.md"), re.DOTALL)[1]
 
 
+@pytest.mark.slow
 def test_the_recipes_give_what_plain_python_gives(ticklake, monkeypatch):
     ticklake("demo")
     monkeypatch.chdir("ticklake-demo")
     lake = ingest.Lake("lake")
     trades = rows(lake, "SELECT price, size FROM trades WHERE instrument = 'DEMO' ORDER BY seq")
-    for weight, of, full in (("1 / 500", lambda size: 1, 500), ("size / 5000", lambda size: size, 5000)):
-        bars, total = {}, 0
+    for weight, bar_size in (("1 / 500", 500), ("size / 5000", 5000)):
+        prices_by_bar = {}
+        total = 0
         for price, size in trades:
-            bars.setdefault(total // full, []).append(price)
-            total += of(size)
+            prices_by_bar.setdefault(total // bar_size, []).append(price)
+            total += size if weight.startswith("size") else 1
         made = rows(lake, recipe("Tick, volume and value bars").replace("1 / 500", weight))
-        assert [row[1:5] for row in made] == [(own[0], max(own), min(own), own[-1]) for own in bars.values()]
+        expected = [(prices[0], max(prices), min(prices), prices[-1]) for prices in prices_by_bar.values()]
+        assert [row[1:5] for row in made] == expected
+
     filled = rows(lake, recipe("Bars with the gaps filled"))
     assert [row for row in filled if row[5]] == rows(
         lake, "SELECT ts, open, high, low, close, volume FROM ohlcv('EURUSD', '1m')"
     )
     assert {row[1:5] == (before[4],) * 4 for before, row in pairwise(filled) if not row[5]} == {True}
-    exec(recipe("A continuous futures series"), names := {})
+
+    names = {}
+    exec(recipe("A continuous futures series"), names)
     changes = names["series"].set_index("date")["close"].diff()
     for name, used in names["series"].groupby("instrument"):
-        own = (
-            lake.sql("FROM bars ORDER BY date", instrument=name).to_pandas().set_index("date")["close"].diff()
-        )
-        assert list(changes[used["date"]]) == pytest.approx(list(own[used["date"]]), nan_ok=True)
+        contract = lake.sql("FROM bars ORDER BY date", instrument=name).to_pandas()
+        contract_changes = contract.set_index("date")["close"].diff()
+        assert list(changes[used["date"]]) == pytest.approx(list(contract_changes[used["date"]]), nan_ok=True)
 
 
 def test_ci_runs_the_readmes_test_command():
@@ -105,12 +114,12 @@ def test_ci_runs_the_readmes_test_command():
 @pytest.mark.parametrize("name", commands())
 def test_every_command_and_flag_is_documented_and_has_an_example(name, ticklake):
     text = page("docs/commands.md")
-    shared, own = (
+    shared_section, command_section = (
         text.partition(heading)[2].partition("\n## ")[0] for heading in ("## Shared flags", f"## `{name}`")
     )
     flags = {flag for option in commands()[name].params for flag in option.opts if flag.startswith("--")}
-    assert own
-    assert flags - code_words(shared + own) == set()
+    assert command_section
+    assert flags - code_words(shared_section + command_section) == set()
     assert re.search(rf"Examples?:\n +ticklake {name}\b", ticklake(name, "--help").out)
 
 
@@ -124,11 +133,10 @@ def test_every_view_and_column_is_documented(view, tmp_path):
 
 
 def test_every_config_key_and_library_name_is_documented():
-    assert {*config.TopKeys.model_fields, *config.SourceKeys.model_fields} - code_words(
-        page("docs/job.md")
-    ) == set()
+    keys = {*config.TopKeys.model_fields, *config.SourceKeys.model_fields}
+    assert keys - code_words(page("docs/job.md")) == set()
     classes = (ingest.Lake, ingest.Result, ingest.NativeFile)
-    members = {name for own in classes for name in vars(own) if not name.startswith("_")}
+    members = {name for public_class in classes for name in vars(public_class) if not name.startswith("_")}
     assert {*ingest.__all__, *members} - code_words(page("docs/library.md")) == set()
 
 
@@ -138,6 +146,5 @@ def test_every_link_leads_somewhere():
             assert (path.parent / target).exists(), (path, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", page(path.parent / target), re.MULTILINE)
-                assert anchor in [
-                    re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings
-                ], anchor
+                anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+                assert anchor in anchors, anchor

@@ -8,18 +8,25 @@ from functools import cache
 
 
 def stop_queries_on_interrupt() -> None:
-    signal.set_wakeup_fd(_watched().fileno())
+    """Have Python report each signal, as it arrives, to a thread that interrupts the running queries."""
+    signal.set_wakeup_fd(_wakeup_socket().fileno())
 
 
 @cache
-def _watched() -> socket.socket:
-    ours, theirs = socket.socketpair()
-    theirs.setblocking(False)
+def _wakeup_socket() -> socket.socket:
+    """Start the watching thread, once, and return the socket that wakes it."""
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    threading.Thread(target=_watch_signals, args=(receiver,), daemon=True).start()
+    return sender
 
-    def watch() -> None:
-        while number := ours.recv(1):
-            if number[0] == signal.SIGINT and (sessions := sys.modules.get("ingest.query.session")):
-                sessions.interrupt_all()
 
-    threading.Thread(target=watch, daemon=True).start()
-    return theirs
+def _watch_signals(receiver: socket.socket) -> None:
+    while True:
+        signal_numbers = receiver.recv(1)
+        if not signal_numbers:
+            return
+        # If the module has not been loaded, no query is running.
+        sessions = sys.modules.get("ingest.query.session")
+        if signal.SIGINT in signal_numbers and sessions:
+            sessions.interrupt_all()

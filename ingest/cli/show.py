@@ -1,15 +1,16 @@
-"""How things look. Results go to standard output, and all else to standard error."""
+"""Print what commands have to say. Results go to standard output, and all else to standard error."""
 
 import json
 import os
 import re
+import shutil
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -17,79 +18,123 @@ from ingest.common.errors import TicklakeWarning
 from ingest.common.text import printable
 from ingest.common.wording import some_of
 
-SHOWN_OF_A_KIND = 3
+if TYPE_CHECKING:
+    from ingest.query.result import Result
+
+ALL_ROWS = sys.maxsize >> 2  # with room for the arithmetic that is done on a limit
+_PIPED_ROWS = 1000
+_FEWEST_ROWS = 10
+_LINES_AROUND_A_TABLE = 6  # its heading, its footnotes and the next prompt
+_LISTED_LINES = 20
+_SIMILAR_MESSAGES = 3
+_QUOTED_TEXT_OR_NUMBER = re.compile(r"'[^']*'|\d[\d,]*")
 
 
-def say(text: str) -> None:
+def line(text: str) -> None:
     typer.echo(printable(text))
 
 
-def note(text: str, label: str = "note", colour: str | None = None) -> None:
-    typer.echo(f"{typer.style(label + ':', fg=colour, bold=True)} {printable(text)}", err=True)
+def note(text: str) -> None:
+    _labelled("note", text)
 
 
 def warning(text: str) -> None:
-    note(text, "warning", "yellow")
+    _labelled("warning", text, "yellow")
 
 
 def error(text: str) -> None:
-    note(text, "error", "red")
+    _labelled("error", text, "red")
+
+
+def _labelled(label: str, text: str, colour: str | None = None) -> None:
+    styled_label = typer.style(f"{label}:", fg=colour, bold=True)
+    typer.echo(f"{styled_label} {printable(text)}", err=True)
 
 
 def as_json(value: Any) -> None:
     typer.echo(json.dumps(value, indent=2, default=str))
 
 
+def report_as_json(report: Any, dry_run: bool) -> None:
+    as_json(asdict(report) | {"dry_run": dry_run})
+
+
+def each_warning(texts: Iterable[str]) -> None:
+    for text in texts:
+        warning(text)
+
+
 def no_warnings() -> AbstractContextManager[None]:
-    """For a call whose report has its warnings too."""
+    """Silence a call whose report has its warnings too, so that they are not shown twice."""
     return warnings.catch_warnings(action="ignore", category=TicklakeWarning)
 
 
-def report(done: Any, dry_run: bool, is_json: bool) -> bool:
-    """Show a report's warnings and, if JSON is wanted, all of it. Returns whether that is all."""
-    for text in done.warnings:
-        warning(text)
-    if is_json:
-        as_json(asdict(done) | {"dry_run": dry_run})
-    return is_json
+def first_lines(lines: list[str]) -> None:
+    """Print the first lines of a list, and how many more there are."""
+    for text in lines[:_LISTED_LINES]:
+        line(text)
+    if len(lines) > _LISTED_LINES:
+        line(f"and {len(lines) - _LISTED_LINES:,} more (--json lists all)")
 
 
-def some(lines: list[str], most: int = 20) -> None:
-    for line in lines[:most]:
-        say(line)
-    if len(lines) > most:
-        say(f"and {len(lines) - most:,} more (--json lists all)")
-
-
-def sources(uris: dict[str, str], verb: str = "") -> None:
-    some([f"{verb} {source_id}  {uri}".lstrip() for source_id, uri in uris.items()])
-
-
-def size(count: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if count < 999.95:
-            return f"{count:.{0 if unit == 'bytes' else 1}f} {unit}"
-        count /= 1000
-    return f"{count:,.1f} TB"
+def sources(uri_by_id: dict[str, str], verb: str = "") -> None:
+    """Print the ids and URIs of the first sources, each after a verb such as `removed`."""
+    first_lines([f"{verb} {source_id}  {uri}".lstrip() for source_id, uri in uri_by_id.items()])
 
 
 def grouped(
-    messages: Iterable[tuple[str, str]], show: Callable[[str], None], most: int = SHOWN_OF_A_KIND
+    messages: Iterable[tuple[str, str]], print_message: Callable[[str], None], limit: int = _SIMILAR_MESSAGES
 ) -> None:
-    """Show (name, text) pairs, with all but the first few of a kind on one line."""
-    kinds = defaultdict(list)
+    """Print (file name, text) pairs. Where many differ only in names and numbers, most share one line."""
+    messages_by_pattern = defaultdict(list)
     for name, text in messages:
-        kinds[re.sub(r"'[^']*'|\d[\d,]*", "", text)].append((name, text))
-    for alike in kinds.values():
-        shown = alike if len(alike) <= most + 1 else alike[:most]
+        messages_by_pattern[_QUOTED_TEXT_OR_NUMBER.sub("", text)].append((name, text))
+    for similar in messages_by_pattern.values():
+        # A line that stands for one message would save nothing.
+        shown = similar if len(similar) <= limit + 1 else similar[:limit]
         for name, text in shown:
-            show(f"{name}: {text}")
-        if rest := [os.path.basename(name) for name, _ in alike[len(shown) :]]:
-            show(f"{len(rest):,} more like that: {some_of(dict.fromkeys(rest), 3)} (--json lists all)")
+            print_message(f"{name}: {text}")
+        left_out = [os.path.basename(name) for name, _ in similar[len(shown) :]]
+        if left_out:
+            examples = some_of(dict.fromkeys(left_out), 3)
+            print_message(f"{len(left_out):,} more like that: {examples} (--json lists all)")
+
+
+def format_size(byte_count: int) -> str:
+    """Return a size such as `512 bytes` or `1.5 MB`."""
+    if byte_count < 1000:
+        return f"{byte_count} bytes"
+    size = byte_count / 1000
+    for unit in ("kB", "MB", "GB"):
+        if size < 999.95:  # any more would be rounded to 1000.0
+            return f"{size:.1f} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def table(result: "Result", max_rows: int | None = None, advice: str = "--format csv gives all.") -> None:
+    """Print a result as a table that fits the window. `advice` is added if rows are left out."""
+    with until_the_pipe_closes():
+        if sys.stdout.isatty():
+            window = shutil.get_terminal_size()
+            width = window.columns
+            rows_that_fit = max(window.lines - _LINES_AROUND_A_TABLE, _FEWEST_ROWS)
+        else:
+            width = None
+            rows_that_fit = _PIPED_ROWS
+        grid = result._grid(max_rows or rows_that_fit)
+        print(*grid.lines(width, advice), sep="\n")
+
+
+def stream(result: "Result", format: Any, spreadsheet_safe: bool = False) -> None:
+    """Print all of a result as CSV, JSON or Parquet, as its rows arrive."""
+    with until_the_pipe_closes():
+        result.write(sys.stdout.buffer, format, spreadsheet_safe=spreadsheet_safe)
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
+    """Yield a function that moves a bar to (bytes done, bytes in all), or None if there is no terminal."""
     if not sys.stderr.isatty():
         yield None
         return
@@ -104,14 +149,15 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
 
 @contextmanager
 def until_the_pipe_closes() -> Iterator[None]:
-    """End quietly, as `| head` expects."""
+    """End the command quietly if the reader of standard output goes away, as `| head` expects."""
     try:
         yield
         sys.stdout.flush()
-    except OSError as error:
+    except OSError as write_error:
         from ingest.storage.stores.platform import is_a_closed_pipe  # which loads fsspec
 
-        if not is_a_closed_pipe(error):
+        if not is_a_closed_pipe(write_error):
             raise
+        # Python flushes standard output once more as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         raise typer.Exit from None

@@ -6,11 +6,9 @@ import json
 import os
 import shutil
 import signal
-import struct
 import subprocess
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import pyarrow.parquet as pq
@@ -18,6 +16,7 @@ import pytest
 
 import ingest
 from ingest.formats import FORMATS, make_samples
+from tests.cli.terminal import run_at_a_terminal
 from tests.formats.test_qsh import V3_DEALS
 from tests.support.builders.qsh import all_streams, deals
 from tests.support.builders.stchx import bars, stchx
@@ -26,26 +25,7 @@ from tests.support.helpers import COMMAND, ingested, put, rows
 HOSTILE = "\x1b]0;pwned\x07\x9b2J"
 
 
-def at_a_terminal(*arguments, columns=60, lines=20, **environment):
-    fcntl, pty, termios = map(pytest.importorskip, ("fcntl", "pty", "termios"))
-    ours, theirs = pty.openpty()
-    fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("HHHH", lines, columns, 0, 0))
-    environment = (
-        {k: v for k, v in os.environ.items() if k not in ("COLUMNS", "LINES")}
-        | {"TERM": "xterm"}
-        | environment
-    )
-    process = subprocess.Popen([*COMMAND, *arguments], stdout=theirs, stderr=theirs, env=environment)
-    os.close(theirs)
-    shown = b""
-    with suppress(OSError):
-        while block := os.read(ours, 4096):
-            shown += block
-    process.wait()
-    os.close(ours)
-    return shown.decode()
-
-
+@pytest.mark.slow
 def test_the_demo_covers_every_format_and_can_be_run_again(ticklake):
     for _ in range(2):
         ran = ticklake("demo")
@@ -98,11 +78,14 @@ def test_the_shell_completes_commands():
 def test_an_expected_failure_is_one_line_on_standard_error(ticklake, arguments, status):
     put("taken", "a file")
     ran = ticklake(*arguments, status=status)
-    assert (ran.out, ran.err.count("\n"), ran.err[:7]) == ("", 1, "error: ")
+    assert ran.out == ""
+    assert ran.err.startswith("error: ")
+    assert ran.err.count("\n") == 1
 
 
+@pytest.mark.slow
 def test_a_table_fits_the_window_and_says_what_it_left_out():
-    shown = at_a_terminal(
+    shown = run_at_a_terminal(
         "sql", "SELECT range AS n, repeat('я', 99) AS text, now() AS at, now() AS again FROM range(99)"
     )
     *table, columns, more = shown.splitlines()
@@ -111,27 +94,30 @@ def test_a_table_fits_the_window_and_says_what_it_left_out():
     assert "first 14 rows" in more
 
 
+@pytest.mark.slow
 def test_text_from_a_file_sends_no_control_codes_to_a_terminal():
     put(f"in/{HOSTILE}.qsh", deals((9, 1, 1, 1), code=f"x:{HOSTILE}::1:1")[:-1] + b"\1\0")
-    for arguments in (["ingest", "in"], ["ls"], ["inspect", "in"], ["check"], *(
+    queries = [
         ["sql", "SELECT instrument FROM trades", "--format", kind] for kind in ("table", "csv", "json")
-    )):  # fmt: skip
-        shown = at_a_terminal(*arguments, columns=200)
+    ]
+    for arguments in (["ingest", "in"], ["ls"], ["inspect", "in"], ["check"], *queries):
+        shown = run_at_a_terminal(*arguments, columns=200)
         assert "pwned" in shown
         assert not any(code in shown for code in ("\x1b]", "\x07", "\x9b"))
         assert ("ingesting" in shown) == (arguments[0] == "ingest")  # the progress bar
 
 
+@pytest.mark.slow
 def test_the_first_run_says_that_it_compiles_even_where_it_cannot_cache_beside_the_source(tmp_path):
     shutil.copytree(Path(ingest.__file__).parent, "site/ingest", ignore=shutil.ignore_patterns("__pycache__"))
     put("site/ingest/formats/qsh/__pycache__", "a file, so that not even root can write in it")
-    where = {
+    variables = {
         "PYTHONPATH": str(tmp_path / "site"),
         "XDG_CACHE_HOME": str(tmp_path / "cache"),
         "NUMBA_CACHE_DIR": "",
     }
     runs = [
-        at_a_terminal("ingest", put(f"{n}.qsh", V3_DEALS), "--lake", str(n), columns=200, **where)
+        run_at_a_terminal("ingest", put(f"{n}.qsh", V3_DEALS), "--lake", str(n), columns=200, **variables)
         for n in range(2)
     ]
     assert [("Compiling" in shown, "1 ingested" in shown) for shown in runs] == [(True, True), (False, True)]
@@ -173,10 +159,13 @@ def test_an_output_file_is_whole_exact_and_not_overwritten(ticklake):
     assert os.listdir("out") == ["a.parquet"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "json", "parquet"])
 def test_output_streams_and_ends_quietly_when_the_pipe_closes(kind):
     process = subprocess.Popen(
-        [*COMMAND, "sql", f"FROM range({10**12})", "--format", kind], stdout=-1, stderr=-1
+        [*COMMAND, "sql", f"FROM range({10**12})", "--format", kind],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
     )
     assert process.stdout.read(100)
     process.stdout.close()
@@ -185,14 +174,8 @@ def test_output_streams_and_ends_quietly_when_the_pipe_closes(kind):
 
 def test_ls_lists_instrument_view_span_rows_and_bytes(ticklake):
     ingested(put("a.stchx", stchx(bars(1500))))
-    assert ticklake("ls").out.splitlines()[2].split()[:6] == [
-        "ABC",
-        "1m",
-        "bars",
-        "2024-03-04",
-        "2024-03-05",
-        "1500",
-    ]
+    _heading, _rule, row = ticklake("ls").out.splitlines()
+    assert row.split()[:6] == ["ABC", "1m", "bars", "2024-03-04", "2024-03-05", "1500"]
     (entry,) = json.loads(ticklake("ls", "--json").out)
     assert entry["bytes"] == next(Path("lake").rglob("*.parquet")).stat().st_size
     assert entry["last_ts"] == "2024-03-05 00:59:00+00"
@@ -201,16 +184,15 @@ def test_ls_lists_instrument_view_span_rows_and_bytes(ticklake):
 def test_inspect_needs_no_lake(ticklake):
     put("a.qsh", all_streams())
     assert "instruments: SBER, Si-6.24" in ticklake("inspect", "a.qsh").out
-    found = json.loads(ticklake("inspect", "a.qsh", "--json", "--view", "trades", "--rows", "1").out)
-    assert (found["format"], found["header"]["comment"], found["views"]["trades"]) == (
-        "qsh",
-        "комментарий",
-        3,
-    )
-    assert [row["price"] for row in found["first_rows"]] == [125.92]
+    report = json.loads(ticklake("inspect", "a.qsh", "--json", "--view", "trades", "--rows", "1").out)
+    assert report["format"] == "qsh"
+    assert report["header"]["comment"] == "комментарий"
+    assert report["views"]["trades"] == 3
+    assert [row["price"] for row in report["first_rows"]] == [125.92]
     assert os.listdir() == ["a.qsh"]
 
 
+@pytest.mark.slow
 def test_plot_draws_whatever_the_lake_has(ticklake, monkeypatch):
     from ingest.jobs.plot import drawing
 
@@ -232,6 +214,7 @@ def test_plot_draws_whatever_the_lake_has(ticklake, monkeypatch):
     assert "Did you mean 'ACME'" in ticklake("plot", "acme", status=1).err
 
 
+@pytest.mark.slow
 def test_plot_without_matplotlib_names_the_extra():
     code = "import sys; sys.modules['matplotlib'] = None; from ingest.cli.main import main; main()"
     ran = subprocess.run([sys.executable, "-c", code, "plot", "X"], capture_output=True, text=True)
@@ -239,27 +222,33 @@ def test_plot_without_matplotlib_names_the_extra():
 
 
 def test_no_output_replaces_an_input(ticklake):
-    ingested(put("in/a.png", data := stchx(bars(2))))
+    data = stchx(bars(2))
+    ingested(put("in/a.png", data))
     for arguments in (["sql", "FROM bars", "--format", "csv"], ["plot", "ABC"]):
         assert "inputs are never changed" in ticklake(*arguments, "-o", "in/a.png", "--force", status=1).err
     assert Path("in/a.png").read_bytes() == data
 
 
+@pytest.mark.slow
 def test_a_narrow_window_drops_bookkeeping_before_prices():
     ingested(put("a.stchx", stchx(bars(2))))
-    assert "close" in at_a_terminal("sql", "FROM bars", columns=100).splitlines()[0]
+    assert "close" in run_at_a_terminal("sql", "FROM bars", columns=100).splitlines()[0]
 
 
 def test_a_plan_is_shown_line_by_line(ticklake):
-    assert "\\n" not in (plan := ticklake("sql", "EXPLAIN SELECT 1").out)
+    plan = ticklake("sql", "EXPLAIN SELECT 1").out
+    assert "\\n" not in plan
     assert len(plan.splitlines()) > 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["table", "csv"])
 def test_ctrl_c_stops_a_query(kind):
     endless = "SELECT count(*) FROM range(3000000) a, range(3000000) b WHERE hash(a.range + b.range) = 1"
     query = f"COPY (SELECT 1) TO 'started.csv'; {endless}"
-    process = subprocess.Popen([*COMMAND, "sql", query, "--format", kind], stdout=-1, stderr=-1, text=True)
+    process = subprocess.Popen(
+        [*COMMAND, "sql", query, "--format", kind], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
     try:
         while process.poll() is None and not Path("started.csv").exists():
             time.sleep(0.01)

@@ -18,6 +18,7 @@ def instruments(folder):
     return [name for (name,) in rows(Lake(folder), "SELECT instrument FROM instruments ORDER BY 1")]
 
 
+@pytest.mark.slow
 def test_the_local_example_runs(ticklake):
     make_samples(Path("site/archive"))
     shutil.copytree(ROOT / "configs", "site/configs")

@@ -12,39 +12,41 @@ from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import COMMAND, ingested, put, quietly
 
 
-def start():
-    settings = {"XDG_CONFIG_HOME": os.getcwd(), "TERM": "xterm", "PROMPT_TOOLKIT_NO_CPR": "1"}
+def start_shell():
+    variables = {"XDG_CONFIG_HOME": os.getcwd(), "TERM": "xterm", "PROMPT_TOOLKIT_NO_CPR": "1"}
     shell = pexpect.spawn(
-        COMMAND[0], [*COMMAND[1:], "shell"], env=os.environ | settings, encoding="utf-8", timeout=60
+        COMMAND[0], [*COMMAND[1:], "shell"], env=os.environ | variables, encoding="utf-8", timeout=60
     )
     shell.expect("ticklake>")
     return shell
 
 
-def say(shell, *steps):
+def type_in(shell, *steps):
+    """For each (keys, answer) pair, send the keys and wait for the answer."""
     for keys, answer in steps:
         shell.send(keys)
         shell.expect(answer)
 
 
+@pytest.mark.slow
 def test_lines_completion_cancelling_and_history():
     ingested(put("a.stchx", stchx(bars(3), b"GAZP")))
-    shell = start()
-    say(
+    shell = start_shell()
+    type_in(
         shell,
         ("CREATE VIEW mine AS\r", r"\.\.\.>"),
         ("FROM stchx_\t", "bars"),
         (" WHERE instru\t", "ment"),
         (" = 'ga\t", "GAZP'"),
     )
-    say(shell, (";\r", "ticklake>"), ("FROM nope;\r", "no view named"), ("", "ticklake>"))
-    say(shell, ("BEGIN;\r", "ticklake>"), ("SELECT 'a'::INT;\r", "convert"), ("", "ticklake>"))
-    say(shell, ("ROLLBACK;\r", "ticklake>"))
-    say(shell, ("SELECT sum(hash(range)) FROM range(10000000000000);\r", "\n"))
+    type_in(shell, (";\r", "ticklake>"), ("FROM nope;\r", "no view named"), ("", "ticklake>"))
+    type_in(shell, ("BEGIN;\r", "ticklake>"), ("SELECT 'a'::INT;\r", "convert"), ("", "ticklake>"))
+    type_in(shell, ("ROLLBACK;\r", "ticklake>"))
+    type_in(shell, ("SELECT sum(hash(range)) FROM range(10000000000000);\r", "\n"))
     while shell.expect(["cancelled", pexpect.TIMEOUT], timeout=1):
         assert shell.isalive()
         shell.sendintr()
-    say(
+    type_in(
         shell,
         ("", "ticklake>"),
         ("SELECT sum(close) * 1000 FROM mine;\r", "36000"),
@@ -53,10 +55,11 @@ def test_lines_completion_cancelling_and_history():
     )
     assert shell.wait() == 0
     assert Path("ticklake/history").stat().st_mode & 0o077 == 0
-    again = start()
-    say(again, ("\x1b[A", "mine"), ("\x03", "ticklake>"), ("exit\r", pexpect.EOF))
+    again = start_shell()
+    type_in(again, ("\x1b[A", "mine"), ("\x03", "ticklake>"), ("exit\r", pexpect.EOF))
 
 
+@pytest.mark.slow
 def test_piped_statements_share_a_database_warn_and_stop_at_an_error():
     quietly(ingested, [put(f"{n}.stchx", stchx(bars(3, price=n))) for n in (1, 2)])
     script = "CREATE TABLE t AS\nSELECT ';' AS a;\nSELECT count(*) * 111 FROM bars;\nFROM nope;\nSELECT 777;"

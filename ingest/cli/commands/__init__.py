@@ -1,0 +1,1 @@
+"""A function for each command. Its parameters are its flags, and its docstring is its help."""
