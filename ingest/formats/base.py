@@ -17,6 +17,7 @@ from ingest.formats.target import Target
 Json = dict[str, Any]
 NoticeKind = Literal["failure", "warning", "unrelated"]
 BATCH_ROWS = 1 << 16
+WOULD_MERGE = "the instrument option would merge several instruments into one; leave it out"
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,26 +36,26 @@ class Source:
         return f"{self.file} ({self.key})" if self.key else str(self.file)
 
     def prefixed(self, prefix: str | None) -> "Source":
+        """Return the source with the `prefix` option among its settings."""
         return replace(self, settings=self.settings | {"prefix": prefix}) if prefix else self
 
     def damaged(self, offset: int, cause: str) -> FormatError:
+        """Return the error for damage at an offset in the file, for the caller to raise."""
         return FormatError(f"{self.name}: byte {offset}: {cause}")
 
-    def instruments(self, own: Sequence[str | None]) -> list[str | None]:
-        """The file's own instrument names, after the `instrument` option."""
-        if (given := self.settings.get("instrument")) is None:
-            return list(own)
-        if len(set(own) - {None}) > 1:
+    def instruments(self, symbols: Sequence[str | None]) -> list[str | None]:
+        """Return the file's symbols, renamed by the `instrument` option. A missing symbol stays missing."""
+        new_symbol = self.settings.get("instrument")
+        if new_symbol is None:
+            return list(symbols)
+        if len(set(symbols) - {None}) > 1:
             raise FormatError(f"{self.name}: {WOULD_MERGE}")
-        return [name and given for name in own]
-
-
-WOULD_MERGE = "the instrument option would merge several instruments into one; leave it out"
+        return [new_symbol if symbol else symbol for symbol in symbols]
 
 
 @dataclass(frozen=True, slots=True)
 class Notice:
-    """Something found among the inputs that is not a source."""
+    """A failure, a warning or an unrelated file, met while the inputs were listed."""
 
     kind: NoticeKind
     name: str
@@ -62,6 +63,7 @@ class Notice:
 
     @classmethod
     def of(cls, kind: NoticeKind, name: str, error: Exception | str) -> "Notice":
+        """Return a notice of an error, whose message may already start with the name."""
         return cls(kind, name, str(error).removeprefix(f"{name}: "))
 
 
@@ -70,7 +72,9 @@ class ReadRequest:
     """What a caller needs of a source. A reader may give more."""
 
     span: tuple[int, int] = (MIN_NS, MAX_NS)
+    """The first and last time that are needed, in nanoseconds since 1970."""
     derived: bool = True
+    """Whether tables that are worked out from the records, such as the top of a book, are needed."""
 
     @property
     def is_whole(self) -> bool:
@@ -79,25 +83,29 @@ class ReadRequest:
 
 @dataclass
 class DecodedSource:
-    """A source being read. All but `chunks` is final once they have run out."""
+    """A source that is being read. Its other fields are final only once `chunks` has run out."""
 
     header: Json
     """What the writer needs besides the rows to give the file back."""
     chunks: Iterable[Chunk] = ()
     warnings: list[str] = field(default_factory=list)
     partial: bool = False
+    """Whether the file was cut short, so that only its first records are given."""
     notes: list[str] = field(default_factory=list)
-    """Worth saying, but nothing that --strict refuses."""
+    """Things worth knowing, which --strict does not refuse."""
     unpacked_digest: str | None = None
-    """Of the bytes inside, if the file is gzipped."""
+    """The digest of the bytes inside, if the file is gzipped."""
 
     def cut_short(self, offset: int, detail: str) -> None:
+        """Mark the source as partial, with a warning that says where it ends."""
         self.partial = True
         self.warnings.append(f"cut short at byte {offset}: {detail}")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
+    """All that the rest of ticklake knows of one format."""
+
     name: str
     revision: int
     """Rises when a fix to the reader changes rows, so that the next ingest reads its sources again."""
@@ -113,10 +121,11 @@ class Format:
     claims: Callable[[str], bool] = lambda name: False
     """Whether a lower-case file name belongs to this format, for files with no magic number."""
     describe: Callable[[Sequence[InputFile], ReadOptions], Iterator[Source | Notice]]
-    """The sources in one folder's files of this format. Reads masters and manifests, but no data."""
+    """Yields the sources among one folder's files of this format. It reads side files, but no data."""
     read: Callable[[Source, BinaryIO, ReadRequest], DecodedSource]
+    """Reads a source's header at once, and its records as the chunks are asked for."""
     read_on_request: bool = False
-    """Known by its extensions alone, and read only where named, or matched by a glob or --include."""
+    """Whether it is known by extension alone, and read only if named or matched by a glob or --include."""
     write: Callable[[Json, Iterable[Chunk], Path], None] | None = None
     """The reverse of `read`, from a header and chunks to a local file or folder."""
     target: Target | None = None
@@ -126,6 +135,7 @@ class Format:
 
     @property
     def exports(self) -> Target:
+        """The target of a format that is known to have one."""
         assert self.target, self.name
         return self.target
 
@@ -133,7 +143,7 @@ class Format:
 def describe_each_file(
     name: str, default_zone: str
 ) -> Callable[[Sequence[InputFile], ReadOptions], Iterator[Source | Notice]]:
-    """`describe` for a format whose files stand alone."""
+    """Return the `describe` function of a format whose files stand alone."""
 
     def describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Source | Notice]:
         resolved = {"instrument": options.instrument, "timezone": options.timezone or default_zone}
@@ -144,5 +154,6 @@ def describe_each_file(
 
 
 def field_offset(layout: np.dtype[Any], name: str) -> int:
+    """Return the offset of a field in a byte layout."""
     assert layout.fields is not None
     return layout.fields[name][1]

@@ -23,7 +23,11 @@ MAX_EXPANSION = 200
 FREE_EXPANSION_BYTES = 64 << 20
 EXPANDS_TOO_FAR = f"expands to more than {MAX_EXPANSION} times its size, which is the limit"
 MAX_SIDE_FILE_BYTES = 64 << 20  # masters and manifests, which are read whole
+# Flag bits of a .zip's member.
+_ENCRYPTED = 0x1
 _UTF8_NAME = 0x800
+_SKIP_BYTES = 1 << 20
+# The names under which file systems list something that changes with a file's content, the best first.
 _VERSION_FIELDS = (
     "ETag",
     "etag",
@@ -36,15 +40,28 @@ _VERSION_FIELDS = (
     "modify",
 )
 # Windows names a zip's members in the DOS code page that goes with its own.
-_DOS_PAGES = {f"cp{1250 + n}": f"cp{dos}" for n, dos in enumerate((852, 866, 437, 737, 857, 862, 720, 775))}
+_DOS_PAGES = {
+    "cp1250": "cp852",
+    "cp1251": "cp866",
+    "cp1252": "cp437",
+    "cp1253": "cp737",
+    "cp1254": "cp857",
+    "cp1255": "cp862",
+    "cp1256": "cp720",
+    "cp1257": "cp775",
+}
+_ZIP_DEFAULT_ENCODING = "cp437"
 
 
 def expands_too_far(packed: int, unpacked: int) -> bool:
+    """Return whether these sizes, in bytes, are those of a decompression bomb."""
     return unpacked > max(FREE_EXPANSION_BYTES, packed * MAX_EXPANSION)
 
 
 @dataclass(slots=True, eq=False)
 class InputFile:
+    """A file on a file system, or a member of a .zip, as it was when it was listed."""
+
     tree: "FileTree | ZipArchive"
     path: str
     size: int
@@ -66,18 +83,21 @@ class InputFile:
 
     @property
     def legacy_uri(self) -> str:
-        """As lake format version 1 spelled it."""
+        """The URI as lake format version 1 spelled it."""
         path = self.tree.with_no_codepage(self.path) if isinstance(self.tree, ZipArchive) else self.path
-        return self.tree.location.legacy_uri(self.uri if path == self.path else self.tree.uri(path))
+        uri = self.uri if path == self.path else self.tree.uri(path)
+        return self.tree.location.legacy_uri(uri)
 
     def refreshed(self) -> "InputFile":
-        """As it is now. A member of an archive stays as it was listed, since its CRC is checked.
+        """Return the file with its present size and version.
 
-        So does a file that is downloaded in one piece.
+        A member of an archive stays as it was listed, since its CRC is checked. So does a file that is
+        downloaded in one piece.
         """
         if isinstance(self.tree, ZipArchive) or not self.tree.location.store.supports_ranges:
             return self
-        if (info := self.tree.at(self.path).info()) is None:
+        info = self.tree.at(self.path).info()
+        if info is None:
             raise StorageError(f"{self}: it is gone")
         return replace(self.tree.file(self.path, info), named=self.named, touched=info.get("touched"))
 
@@ -96,15 +116,17 @@ class InputFile:
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
+        """Open the file. An OSError inside the block becomes a StorageError that names it."""
         try:
             with self.tree.open(self.path) as stream:
-                if self.is_downloaded and (stream.seek(0, os.SEEK_END), stream.seek(0))[0] != self.size:
+                if self.is_downloaded and _size_of(stream) != self.size:
                     raise OSError("it is not of the size that its server listed; try again")
                 yield stream
         except OSError as error:
             raise StorageError(f"{self}: {self.tree.location.cause(error)}") from error
 
     def head(self, size: int) -> bytes:
+        """Return the file's first bytes, by which its format is recognised."""
         if self.size and isinstance(self.tree, FileTree) and not self.tree.location.is_local:
             with suppress(FileNotFoundError):  # opening it would fetch a whole block
                 return self.tree.at(self.path).read_range(0, min(size, self.size))
@@ -112,6 +134,7 @@ class InputFile:
             return stream.read(size)
 
     def read(self) -> bytes:
+        """Return all of a small file, such as a master or a manifest."""
         if self.size > MAX_SIDE_FILE_BYTES:
             raise FormatError(f"{self}: larger than the limit of {MAX_SIDE_FILE_BYTES >> 20} MiB")
         with self.open() as stream:
@@ -123,23 +146,25 @@ class FileTree:
     """The files of one file system. Listings are remembered, so make a new one for each job."""
 
     location: Location
-    _listed: dict[str, dict[str, InputFile]] = field(default_factory=dict)
+    _listings: dict[str, dict[str, InputFile]] = field(default_factory=dict)
     _subfolders: dict[str, list[str]] = field(default_factory=dict)
     memo: dict[Any, Any] = field(default_factory=dict)
-    """For a format to remember what it has parsed."""
+    """A cache in which a format may keep what it has parsed, such as manifests."""
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Leave the listings behind when a file is sent to a worker."""
         return FileTree, (self.location,)
 
     def at(self, path: str) -> Location:
         return self.location.at(path)
 
     @cached_property
-    def _here(self) -> str:
+    def _working_folder(self) -> str:
         return os.getcwd().replace(os.sep, "/") + "/"
 
     def show(self, path: str) -> str:
-        return path.removeprefix(self._here) if self.location.is_local else self.uri(path)
+        """Return a path as messages show it."""
+        return path.removeprefix(self._working_folder) if self.location.is_local else self.uri(path)
 
     def uri(self, path: str) -> str:
         return local_uri(path) if self.location.is_local else self.at(path).uri
@@ -148,42 +173,54 @@ class FileTree:
         return self.at(path).open()
 
     def file(self, path: str, info: dict[str, Any]) -> InputFile:
+        """Return the file that an fsspec listing or `info` describes."""
         version = next((str(info[name]) for name in _VERSION_FIELDS if name in info), None)
-        if isinstance(created := info.get("created"), dt.datetime) and version == str(created):
+        created = info.get("created")
+        if isinstance(created, dt.datetime) and version == str(created):
             version = str(created.timestamp())  # as the same file system's listings have it
         if info.get("size") is None:
             raise StorageError(f"{self.show(path)}: its size is not known; download it first")
         return InputFile(self, path, info["size"], version)
 
     def find(self, path: str) -> InputFile | None:
-        """The file at a path; in any letter case if its folder has been listed."""
+        """Return the file at a path, if any. Letter case is ignored once its folder has been listed."""
         folder, name = posixpath.split(path)
-        if folder in self._listed:
-            return _in_any_case(self._listed[folder], name)
+        if folder in self._listings:
+            return _find_in_any_case(self._listings[folder], name)
         info = self.at(path).info() if folder else None
         return self.file(path, info) if info and info["type"] == "file" else None
 
     def files(self, folder: str) -> dict[str, InputFile]:
-        """The files directly in a folder, by name."""
-        if folder not in self._listed:
-            files, subfolders = {}, []
-            for info in self.at(folder).entries():
-                path = info["name"].rstrip("/")
-                if info["type"] == "directory" and path != folder:
-                    subfolders.append(path)
-                elif info["type"] == "file" and path != folder:
-                    files[path.rpartition("/")[2]] = self.file(path, info)
-            self._listed[folder], self._subfolders[folder] = dict(sorted(files.items())), sorted(subfolders)
-        return self._listed[folder]
+        """Return the files directly in a folder, by name."""
+        if folder not in self._listings:
+            self._list(folder)
+        return self._listings[folder]
 
     def subfolders(self, folder: str) -> list[str]:
-        self.files(folder)
+        """Return the paths of the folders directly in a folder."""
+        if folder not in self._listings:
+            self._list(folder)
         return self._subfolders[folder]
+
+    def _list(self, folder: str) -> None:
+        files = {}
+        subfolders = []
+        for info in self.at(folder).entries():
+            path = info["name"].rstrip("/")
+            if path == folder:  # some stores list a folder inside itself
+                continue
+            if info["type"] == "directory":
+                subfolders.append(path)
+            elif info["type"] == "file":
+                file = self.file(path, info)
+                files[file.name] = file
+        self._subfolders[folder] = sorted(subfolders)
+        self._listings[folder] = dict(sorted(files.items()))
 
 
 @dataclass(eq=False)
 class ZipArchive:
-    """The members of a .zip, read in place. A member's name is only ever a label."""
+    """The members of a .zip, read in place. A member's name is never used as a path on disk."""
 
     source: InputFile
     codepage: str | None = None
@@ -198,27 +235,29 @@ class ZipArchive:
 
     @property
     def encoding(self) -> str:
-        """Of the names that are not marked as UTF-8."""
-        own = codecs.lookup(self.codepage or "cp437").name
-        return _DOS_PAGES.get(own, own)
+        """The encoding of the members' names that are not marked as UTF-8."""
+        codepage = codecs.lookup(self.codepage or _ZIP_DEFAULT_ENCODING).name
+        return _DOS_PAGES.get(codepage, codepage)
 
     @cached_property
     def _download(self) -> Download:
         return Download(self.location.store, self.source.path, self.source.size)
 
     def stream(self) -> BinaryIO:
+        """Open the archive itself."""
         return self.source.tree.open(self.source.path) if self.location.is_local else self._download.open()
 
     def with_no_codepage(self, path: str) -> str:
-        if path.isascii() or _open_zip(self)[1][path].flag_bits & _UTF8_NAME:
+        """Return a member's path as it would be read without the `codepage` option."""
+        if path.isascii() or _open_zip(self).members[path].flag_bits & _UTF8_NAME:
             return path
-        return path.encode(self.encoding).decode("cp437")
+        return path.encode(self.encoding).decode(_ZIP_DEFAULT_ENCODING)
 
     def show(self, path: str) -> str:
-        return f"{self._shown}!/{path}"
+        return f"{self._display_name}!/{path}"
 
     @cached_property
-    def _shown(self) -> str:
+    def _display_name(self) -> str:
         return str(self.source)
 
     @cached_property
@@ -229,9 +268,9 @@ class ZipArchive:
         return f"{self._uri}!/{quote(path)}"
 
     def open(self, path: str) -> BinaryIO:
-        archive, members = _open_zip(self)
-        member = members[path]
-        if member.flag_bits & 1:
+        opened = _open_zip(self)
+        member = opened.members[path]
+        if member.flag_bits & _ENCRYPTED:
             raise FormatError(f"{self.show(path)}: it is encrypted; unpack the archive first")
         # Python puts no bound on what one read of a bzip2 or LZMA member expands to.
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -239,14 +278,17 @@ class ZipArchive:
         if expands_too_far(member.compress_size, member.file_size):
             raise FormatError(f"{self.show(path)}: it {EXPANDS_TOO_FAR}")
         try:
-            return cast(BinaryIO, _Member(archive.open(member), member.file_size, self.show(path)))
+            return cast(
+                BinaryIO, _MemberStream(opened.zip_file.open(member), member.file_size, self.show(path))
+            )
         except (zipfile.BadZipFile, NotImplementedError, ValueError) as error:
-            raise _damaged(self.show(path), error) from error
+            raise _damaged_archive(self.show(path), error) from error
 
     @cached_property
     def folders(self) -> dict[str, dict[str, InputFile]]:
+        """Every member, by its folder and then its name."""
         folders: dict[str, dict[str, InputFile]] = {}
-        for path, member in sorted(_open_zip(self)[1].items()):
+        for path, member in sorted(_open_zip(self).members.items()):
             file = InputFile(self, path, member.file_size, f"{member.CRC:x}")
             folders.setdefault(file.folder, {})[file.name] = file
         return folders
@@ -256,41 +298,52 @@ class ZipArchive:
 
     def find(self, path: str) -> InputFile | None:
         folder, name = posixpath.split(path)
-        return _in_any_case(self.files(folder), name)
+        return _find_in_any_case(self.files(folder), name)
 
     def find_in_any_encoding(self, path: str) -> InputFile | None:
-        """For a name that was read with a code page that is not known any more."""
-        spellings = (path.encode(own, "replace").decode("cp437") for own in (*_DOS_PAGES.values(), "utf-8"))
-        return next(filter(None, map(self.find, (path, *spellings))), None)
+        """Return the member whose name was read with a code page that is no longer known."""
+        spellings = [path]
+        for encoding in (*_DOS_PAGES.values(), "utf-8"):
+            spellings.append(path.encode(encoding, "replace").decode(_ZIP_DEFAULT_ENCODING))
+        for spelling in spellings:
+            file = self.find(spelling)
+            if file:
+                return file
+        return None
 
 
-def _damaged(name: str, error: Exception) -> FormatError:
+def _damaged_archive(name: str, error: Exception) -> FormatError:
     return FormatError(f"{name}: the archive is damaged: {str(error) or 'it ends early'}")
 
 
-class _Member(io.BufferedIOBase):
-    """Python lets a member end before the size that the archive's directory gives it."""
+class _MemberStream(io.BufferedIOBase):
+    """A member's bytes, checked against its size. Python lets one end before the size that is listed."""
 
     def __init__(self, stream: IO[bytes], size: int, name: str) -> None:
-        self._stream, self._size, self._name = stream, size, name
+        self._stream = stream
+        self._size = size
+        self._name = name
 
     def read(self, size: int | None = -1) -> bytes:
-        left = self._size - self._stream.tell()
+        remaining = self._size - self._stream.tell()
+        expected = remaining if size is None or size < 0 else min(size, remaining)
         try:
-            data = self._stream.read(wanted := left if size is None or size < 0 else min(size, left))
-            if len(data) < wanted:
+            data = self._stream.read(expected)
+            if len(data) < expected:
                 raise EOFError
         except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-            raise _damaged(self._name, error) from error
+            raise _damaged_archive(self._name, error) from error
         return data
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        wanted = min(max(offset + (0, self.tell(), self._size)[whence], 0), self._size)
-        if wanted < self.tell():
+        """Move by reading, so that what is passed over is checked too."""
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.tell(), os.SEEK_END: self._size}
+        position = min(max(origins[whence] + offset, 0), self._size)
+        if position < self.tell():
             self._stream.seek(0)
-        while self.tell() < wanted:
-            self.read(min(wanted - self.tell(), 1 << 20))
-        return wanted
+        while self.tell() < position:
+            self.read(min(position - self.tell(), _SKIP_BYTES))
+        return position
 
     def tell(self) -> int:
         return self._stream.tell()
@@ -300,15 +353,31 @@ class _Member(io.BufferedIOBase):
         super().close()
 
 
-def _in_any_case(files: dict[str, InputFile], name: str) -> InputFile | None:
+def _find_in_any_case(files: dict[str, InputFile], name: str) -> InputFile | None:
     if name in files:
         return files[name]
-    return next((file for other, file in files.items() if other.lower() == name.lower()), None)
+    return next((file for file in files.values() if file.name.lower() == name.lower()), None)
+
+
+def _size_of(stream: BinaryIO) -> int:
+    size = stream.seek(0, os.SEEK_END)
+    stream.seek(0)
+    return size
+
+
+@dataclass(frozen=True)
+class _OpenZip:
+    zip_file: zipfile.ZipFile
+    members: dict[str, zipfile.ZipInfo]
+    """By path, with forward slashes. Folders are left out."""
 
 
 @lru_cache(maxsize=8)
-def _open_zip(archive: ZipArchive) -> tuple[zipfile.ZipFile, dict[str, zipfile.ZipInfo]]:
-    """Thousands of members share one reading of the directory, and few archives are open at once."""
+def _open_zip(archive: ZipArchive) -> _OpenZip:
+    """Open an archive and check its directory.
+
+    Through the cache, thousands of members share one reading of it, and few archives are open at once.
+    """
     source = archive.source
     try:
         opened = zipfile.ZipFile(archive.stream(), metadata_encoding=archive.encoding)
@@ -324,15 +393,16 @@ def _open_zip(archive: ZipArchive) -> tuple[zipfile.ZipFile, dict[str, zipfile.Z
         raise FormatError(f"{source}: two members have the same name; unpack the archive first")
     if expands_too_far(source.size, sum(member.file_size for member in listed)):
         raise FormatError(f"{source}: the archive {EXPANDS_TOO_FAR}")
-    return opened, members
+    return _OpenZip(opened, members)
 
 
 def close_archives() -> None:
+    """Let go of the archives that are kept open, which closes them."""
     _open_zip.cache_clear()
 
 
 def read_at(stream: BinaryIO, offset: int, size: int) -> bytes:
-    """Exactly these bytes, which the file's listed size has promised."""
+    """Return exactly `size` bytes from an offset. The file's listed size must have promised them."""
     stream.seek(offset)
     data = stream.read(size)
     if len(data) != size:

@@ -1,3 +1,5 @@
+"""MetaStock folders: the floats, the three masters, and what vendors really deliver."""
+
 import datetime as dt
 import shutil
 from pathlib import Path
@@ -36,8 +38,8 @@ def test_reads_and_writes_the_bytes_of_the_specification():
     master("MASTER", security())
     put("ms/F1.DAT", spelled_out)
     lake = ingested("ms")
-    found = rows(lake, f"SELECT date, timeframe, {VALUES.replace(' ', ', ')} FROM bars")
-    assert found == [(dt.date(2024, 3, 4), "1d", 1.5, 2, 1, 0.57, -100, 0)]
+    stored = rows(lake, f"SELECT date, timeframe, {VALUES.replace(' ', ', ')} FROM bars")
+    assert stored == [(dt.date(2024, 3, 4), "1d", 1.5, 2, 1, 0.57, -100, 0)]
     lake.export("out", source="ms/F1.DAT")
     assert Path("out/F1.DAT").read_bytes() == spelled_out
     date = bytes.fromhex("80671795")
@@ -48,13 +50,13 @@ def test_reads_and_writes_the_bytes_of_the_specification():
 
 
 def test_a_price_is_the_shortest_decimal_of_its_float_and_encodes_back():
-    chance = np.random.default_rng(0)
-    usual = np.round(chance.uniform(0, 3000, 20_000), 3).astype(np.float32).view(np.uint32)
+    random = np.random.default_rng(0)
+    usual = np.round(random.uniform(0, 3000, 20_000), 3).astype(np.float32).view(np.uint32)
     powers = np.arange(1, 254, dtype=np.uint32) << 23
-    ieee = np.concatenate([usual, powers, chance.integers(1 << 23, 254 << 23, 40_000, dtype=np.uint32)])
+    ieee = np.concatenate([usual, powers, random.integers(1 << 23, 254 << 23, 40_000, dtype=np.uint32)])
     words = ((ieee >> 23) + 2) << 24 | ieee & 0x7FFFFF
     assert floats.shortest(words).tolist() == [float(str(number)) for number in ieee.view(np.float32)]
-    anything = chance.integers(1 << 24, 1 << 32, 60_000, dtype=np.uint32)
+    anything = random.integers(1 << 24, 1 << 32, 60_000, dtype=np.uint32)
     for decode in (floats.shortest, floats.exact):
         assert (floats.encode(decode(anything)) == anything).all()
 
@@ -94,9 +96,13 @@ def test_master_alone_gives_the_fields_by_their_count(period, stored, expected):
     assert view_of(folder, "bars", VALUES) == [expected]
 
 
+@pytest.mark.slow
 @given(st.integers(1, 127), st.sampled_from([("MASTER", "EMASTER"), ("EMASTER",), ("XMASTER",)]), st.data())
 def test_every_combination_of_fields_is_read_and_given_back(tmp_path_factory, bits, kinds, drawn):
-    root, bits = tmp_path_factory.mktemp("case"), bits << 1 | 1
+    root = tmp_path_factory.mktemp("case")
+    bits = bits << 1 | 1  # there is always a date
+    has_time = bool(bits & 128)
+    time_field = [93015] if has_time else []
     present = [name for name, bit in zip(VALUES.split(), (32, 2, 4, 8, 16, 64), strict=True) if bits & bit]
     numbers = st.integers(-99_999, 99_999).map(lambda n: n / 4)
     bars = drawn.draw(
@@ -105,8 +111,8 @@ def test_every_combination_of_fields_is_read_and_given_back(tmp_path_factory, bi
             max_size=4,
         )
     )
-    raw = [(int(f"{day:%Y%m%d}") - 19_000_000, *[93015] * (bits >> 7), *rest) for day, *rest in bars]
-    one(*raw, kinds=kinds, folder=root / "ms", bits=bits, period=b"I" if bits >> 7 else b"D", minutes=5)
+    raw = [(int(f"{day:%Y%m%d}") - 19_000_000, *time_field, *rest) for day, *rest in bars]
+    one(*raw, kinds=kinds, folder=root / "ms", bits=bits, period=b"I" if has_time else b"D", minutes=5)
     lake = ingested(root / "ms", lake=root / "lake")
     assert rows(lake, f"SELECT {', '.join(['date', *present])} FROM bars ORDER BY seq") == bars
     lake.export(root / "out", source=root / "ms/F1.DAT")
@@ -142,8 +148,8 @@ def test_master_wins_and_a_long_name_is_taken_only_where_the_symbol_agrees():
     two(["MASTER"])
     long_name = b"A name of more than sixteen"
     master("EMASTER", security(long_name=long_name), security(2, b"STALE", long_name=long_name, bits=0x1F))
-    found = rows(ingested("ms"), "SELECT instruments[1], header->>'name' FROM sources ORDER BY 1")
-    assert found == [("ABC", long_name.decode()), ("XYZ", "")]
+    stored = rows(ingested("ms"), "SELECT instruments[1], header->>'name' FROM sources ORDER BY 1")
+    assert stored == [("ABC", long_name.decode()), ("XYZ", "")]
 
 
 def test_a_number_that_only_emaster_has_counts_if_its_file_is_there(lake):
@@ -155,7 +161,9 @@ def test_a_number_that_only_emaster_has_counts_if_its_file_is_there(lake):
 
 
 @pytest.mark.parametrize(
-    "harm", [lambda d: d[:-9], lambda d: b"broken file\n", lambda d: b"\2\0" + b"\xee" * 157]
+    "harm",
+    [lambda sound: sound[:-9], lambda _: b"broken file\n", lambda _: b"\2\0" + b"\xee" * 157],
+    ids=["cut", "a stub", "bad records"],
 )
 def test_a_broken_master_falls_back_on_the_others_with_a_warning(lake, harm):
     two()
@@ -201,7 +209,8 @@ def test_a_security_may_be_empty_unnamed_or_share_its_symbol():
     put("ms/F1.DAT", data())
     for number in (7, 3, 4):
         put(f"ms/F{number}.DAT", data(BAR))
-    lake, query = ingested("ms"), "SELECT instrument, timeframe FROM bars ORDER BY ALL"
+    lake = ingested("ms")
+    query = "SELECT instrument, timeframe FROM bars ORDER BY ALL"
     lake.export("out", format="metastock")
     assert (
         rows(lake, query)

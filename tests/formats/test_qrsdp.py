@@ -1,6 +1,9 @@
+""".qrsdp files: the specification's bytes, manifests, and each invariant that is checked."""
+
 import datetime as dt
 import json
 import struct
+from unittest.mock import Mock
 
 import lz4.block
 import pytest
@@ -39,13 +42,14 @@ INDEX = len(TWO_CHUNKS) - 2 * 32 - 16
 
 
 def patched(offset, layout, number, data=TWO_CHUNKS):
+    """Return a file with one number, in a `struct` layout, overwritten."""
     return data[:offset] + struct.pack(layout, number) + data[offset + struct.calcsize(layout) :]
 
 
 def test_reads_and_writes_the_bytes_of_the_specification():
     lake = ingested(put(NAME, SPELLED_OUT))
-    found = rows(lake, "SELECT unix_ns, instrument, action, side, price, size, order_id FROM orders")
-    assert found == [(MIDNIGHT + OPEN_NS, "SIM", "fill", "ask", 125.92, 7, 2**64 - 1)]
+    stored = rows(lake, "SELECT unix_ns, instrument, action, side, price, size, order_id FROM orders")
+    assert stored == [(MIDNIGHT + OPEN_NS, "SIM", "fill", "ask", 125.92, 7, 2**64 - 1)]
     assert rows(lake, "SELECT side, trade_id FROM trades WHERE price = 125.92") == [("buy", None)]
     assert restored(lake, "copy.qrsdp") == SPELLED_OUT
 
@@ -95,24 +99,25 @@ def test_manifest_1_0_names_the_run_and_dates_its_sessions():
     assert view_of(path, "orders", "instrument date") == [("run_7", dt.date(2020, 1, 2))]
 
 
-def securities(*symbols):
+def write_run(*symbols):
+    """Write a run of version 1.1 with a session for each symbol, and return the sessions' paths."""
     listed = [
-        {"symbol": s, "sessions": [{"date": "2020-01-02", "file": f"{n}\\x.qrsdp"}]}
-        for n, s in enumerate(symbols)
+        {"symbol": symbol, "sessions": [{"date": "2020-01-02", "file": f"{n}\\x.qrsdp"}]}
+        for n, symbol in enumerate(symbols)
     ]
     put("r/manifest.json", json.dumps({"format_version": "1.1", "run_id": "run", "securities": listed}))
     return [put(f"r/{n}/x.qrsdp", qrsdp(events(1))) for n in range(len(symbols))]
 
 
 def test_manifest_1_1_is_found_from_a_folder_a_file_or_by_name():
-    first, _ = securities("AAPL", "MSFT")
+    first, _ = write_run("AAPL", "MSFT")
     assert view_of(first, "orders", "instrument") == [("AAPL",)]
     for path in ("r", "r/manifest.json"):
         assert view_of(path, "orders", "instrument") == [("AAPL",), ("MSFT",)]
 
 
 def test_the_instrument_option_never_merges_securities(lake):
-    securities("AAPL", "MSFT")
+    write_run("AAPL", "MSFT")
     report = quietly(lake.ingest, "r", ReadOptions(instrument="X"))
     assert report.failed == 2
     assert "would merge" in report.sources[0].error
@@ -205,15 +210,14 @@ def test_a_broken_invariant_is_named_with_its_offset(data, offset, words):
 
 
 def test_a_range_inflates_only_the_chunks_that_the_index_points_to(monkeypatch):
-    path, inflated, inflate = (
-        put(NAME, qrsdp(*(events(10, 10 * n) for n in range(50)))),
-        [],
-        lz4.block.decompress,
+    path = put(NAME, qrsdp(*(events(10, 10 * n) for n in range(50))))
+    decompress = Mock(wraps=lz4.block.decompress)
+    monkeypatch.setattr(lz4.block, "decompress", decompress)
+    in_range = (
+        open_file(path).read("orders", start="2024-03-04T09:33:29", end="2024-03-04T09:33:31").to_list()
     )
-    monkeypatch.setattr(lz4.block, "decompress", lambda *a, **k: inflated.append(1) or inflate(*a, **k))
-    found = open_file(path).read("orders", start="2024-03-04T09:33:29", end="2024-03-04T09:33:31").to_list()
-    assert [(row["seq"], row["order_id"]) for row in found] == [(209, 210), (210, 211), (211, 212)]
-    assert len(inflated) == 4  # two in the range, and one either side
+    assert [(row["seq"], row["order_id"]) for row in in_range] == [(209, 210), (210, 211), (211, 212)]
+    assert decompress.call_count == 4  # two in the range, and one either side
 
 
 def test_a_range_does_not_trust_a_wrong_index():
@@ -228,20 +232,27 @@ any_event = st.tuples(
 )  # fmt: skip
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.lists(any_event, min_size=1, max_size=5), max_size=5),
     st.sampled_from([(1, 1), (1, 0), (0, 0)]),
 )
 def test_any_events_in_any_chunks_come_back_byte_for_byte(tmp_path_factory, gaps, index_and_flag):
-    folder, now, chunks = tmp_path_factory.mktemp("case"), 0, []
+    folder = tmp_path_factory.mktemp("case")
+    now = 0
+    chunks = []
     for chunk in gaps:
-        chunks.append([((now := now + gap), *rest) for gap, *rest in chunk])
-    data = qrsdp(*chunks, index=index_and_flag[0], flag=index_and_flag[1], capacity=5)
+        chunks.append([])
+        for gap, *rest in chunk:
+            now += gap
+            chunks[-1].append((now, *rest))
+    has_index, has_flag = index_and_flag
+    data = qrsdp(*chunks, index=has_index, flag=has_flag, capacity=5)
     lake = ingested(put(folder / NAME, data), lake=folder / "lake")
-    found = rows(
+    stored = rows(
         lake, "SELECT unix_ns, type, side, price_ticks, qty, order_id FROM qrsdp_events ORDER BY seq"
     )
-    assert found == [(MIDNIGHT + ts, *rest) for chunk in chunks for ts, *rest in chunk]
+    assert stored == [(MIDNIGHT + ts, *rest) for chunk in chunks for ts, *rest in chunk]
     assert restored(lake, folder / "copy.qrsdp") == data
 
 

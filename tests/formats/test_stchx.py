@@ -1,7 +1,10 @@
+""".stchx files: the specification's bytes, odd and damaged files, and reading a range."""
+
 import datetime as dt
 import io
 import struct
 
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -27,8 +30,6 @@ def test_reads_the_bytes_of_the_specification():
 
 
 def test_writes_the_bytes_of_the_specification(tmp_path):
-    import pyarrow as pa
-
     write_file("a.stchx", pa.Table.from_pylist([THE_BAR]))
     assert (tmp_path / "a.stchx").read_bytes() == SPELLED_OUT
 
@@ -54,15 +55,14 @@ def test_both_spellings_of_a_timeframe_are_read_and_kept(spelled, timeframe):
 
 
 def test_a_symbol_may_fill_its_field():
-    assert view_of(put("a.stchx", stchx(bars(1), b"SIXTEEN/CHARS:XY")), "bars", "instrument") == [
-        ("SIXTEEN/CHARS:XY",)
-    ]
+    path = put("a.stchx", stchx(bars(1), b"SIXTEEN/CHARS:XY"))
+    assert view_of(path, "bars", "instrument") == [("SIXTEEN/CHARS:XY",)]
 
 
 def test_date_is_the_day_in_the_given_zone():
     path = put("a.stchx", stchx(bars(2, MONDAY + 4 * 3600, 3600)))
-    found = view_of(path, "bars", "date", ReadOptions(timezone="America/New_York"))
-    assert found == [(dt.date(2024, 3, 3),), (dt.date(2024, 3, 4),)]
+    dates = view_of(path, "bars", "date", ReadOptions(timezone="America/New_York"))
+    assert dates == [(dt.date(2024, 3, 3),), (dt.date(2024, 3, 4),)]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,8 @@ def test_damage_is_named_with_its_offset(data, message):
 
 def test_a_range_is_found_by_binary_search(monkeypatch):
     data = stchx(bars(20_000))
-    path, sizes = put("a.stchx", data), []
+    path = put("a.stchx", data)
+    sizes = []
 
     class Counting(io.BytesIO):
         def read(self, size):
@@ -106,8 +107,8 @@ def test_a_range_is_found_by_binary_search(monkeypatch):
             return super().read(size)
 
     monkeypatch.setattr(FileTree, "open", lambda self, path: Counting(data))
-    found = open_file(path).read(start="2024-03-10T00:00", end="2024-03-10T00:02").to_list()
-    assert [bar["seq"] for bar in found] == [8640, 8641, 8642]
+    in_range = open_file(path).read(start="2024-03-10T00:00", end="2024-03-10T00:02").to_list()
+    assert [bar["seq"] for bar in in_range] == [8640, 8641, 8642]
     assert sum(sizes) < len(data) / 100
 
 
@@ -117,16 +118,17 @@ def test_a_range_of_an_unsorted_file_is_refused():
         list(open_file(path).batches(end="2024-03-04T00:11"))
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.integers(1, 40 * 86_400), max_size=12),
     st.sampled_from([b"30s", b"1m", b"H1", b"1d"]),
     st.binary(min_size=20, max_size=20),
     st.randoms(),
 )
-def test_any_bars_come_back_byte_for_byte(tmp_path_factory, steps, timeframe, reserved, chance):
+def test_any_bars_come_back_byte_for_byte(tmp_path_factory, steps, timeframe, reserved, random):
     folder = tmp_path_factory.mktemp("case")
     records = b"".join(
-        struct.pack(">Q", MONDAY + sum(steps[: n + 1])) + chance.randbytes(40) for n in range(len(steps))
+        struct.pack(">Q", MONDAY + sum(steps[: n + 1])) + random.randbytes(40) for n in range(len(steps))
     )
     data = stchx([], b"A\0junk", timeframe, len(steps))[:44] + reserved + records
     assert restored(ingested(put(folder / "a.stchx", data), lake=folder / "lake"), folder / "b.stchx") == data

@@ -1,4 +1,8 @@
-"""MetaStock folders, in which end-of-day vendors deliver bars. See docs/formats/metastock.md."""
+"""MetaStock folders, in which end-of-day vendors deliver bars. See docs/formats/metastock.md.
+
+`masters` parses the lists of securities, `folder` matches them with the data files, and `reader` reads one of
+those. `convert` turns bars into securities, and `writer` writes a folder of them.
+"""
 
 from pathlib import Path
 
@@ -11,21 +15,22 @@ from ingest.formats.metastock.convert import convert
 from ingest.formats.target import Target
 
 
-def _sample(path: Path) -> None:
-    random, days = np.random.default_rng(4), np.arange("2022-01-03", "2024-03-05", dtype="M8[D]")
-    dates = np.char.replace(days[np.is_busday(days)].astype(str), "-", "").astype(int)
-    listed = ((b"ACME", b"Acme Corporation", 4200), (b"BOLT", b"Bolt and Nut Manufacturing", 950))
+def _write_sample(path: Path) -> None:
+    """Write about two years of daily bars of two securities."""
+    random = np.random.default_rng(4)
+    days = np.arange("2022-01-03", "2024-03-05", dtype="M8[D]")
+    weekdays = days[np.is_busday(days)]
+    dates = np.char.replace(weekdays.astype(str), "-", "").astype(int)
     columns = masters.implied_columns(6, "D")
-    writer.write_folder(
-        (
-            (
-                masters.Security(0, symbol, name, "D", 0, columns),
-                samples.candles(random, len(dates), start, start / 200) | {"date": dates},
-            )
-            for symbol, name, start in listed
-        ),
-        path,
-    )
+    securities = []
+    for symbol, name, first_price in (
+        (b"ACME", b"Acme Corporation", 4200),
+        (b"BOLT", b"Bolt and Nut Manufacturing", 950),
+    ):
+        security = masters.Security(masters.UNNUMBERED, symbol, name, period="D", minutes=0, columns=columns)
+        bars = samples.candles(random, len(dates), first_price, pace=first_price / 200)
+        securities.append((security, bars | {"date": dates}))
+    writer.write_folder(securities, path)
 
 
 FORMAT = Format(
@@ -33,7 +38,7 @@ FORMAT = Format(
     revision=1,
     extensions=(),
     tables=(reader.BARS,),
-    claims=lambda name: folder.NAMES.fullmatch(name) is not None,
+    claims=lambda name: folder.FILE_NAMES.fullmatch(name) is not None,
     describe=folder.describe,
     read=reader.read,
     write=writer.write,
@@ -42,7 +47,7 @@ FORMAT = Format(
         order="series",
         clock="wall",
         convert=convert,
-        folder_files=folder.NAMES,
+        folder_files=folder.FILE_NAMES,
     ),
-    sample=_sample,
+    sample=_write_sample,
 )

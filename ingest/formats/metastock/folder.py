@@ -1,4 +1,4 @@
-"""The securities in a MetaStock folder, from masters that are often stale, short or broken."""
+"""Find the securities in a MetaStock folder, from masters that are often stale, short or broken."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -8,157 +8,221 @@ from ingest.common.errors import TicklakeError
 from ingest.common.wording import counted
 from ingest.formats.base import WOULD_MERGE, Notice, Source
 from ingest.formats.inputs import InputFile
-from ingest.formats.metastock.masters import FIELD_BITS, LAYOUTS, Listing, Security, parse
+from ingest.formats.metastock.masters import (
+    FIELD_BITS,
+    LAYOUTS,
+    SHORT_NAME_BYTES,
+    BadRecord,
+    Listing,
+    Security,
+    parse,
+)
 from ingest.formats.options import ReadOptions, make_settings, text_encoding
 
-NAMES = re.compile(r"[ex]?master|f([0-9]{1,5})\.(dat|mwd|dop)", re.IGNORECASE)
-DOP_NAMES = {"VOL": "volume", "OI": "open_interest", "OPENINT": "open_interest"} | {
-    n.upper(): n for n in FIELD_BITS
+FILE_NAMES = re.compile(r"[ex]?master|f(?P<number>[0-9]{1,5})\.(dat|mwd|dop)", re.IGNORECASE)
+# A .DOP file lists a data file's columns, by these names.
+_COLUMN_BY_DOP_NAME = {name.upper(): name for name in FIELD_BITS} | {
+    "VOL": "volume",
+    "OI": "open_interest",
+    "OPENINT": "open_interest",
 }
+_DOS_END_OF_FILE = "\x1a"
 
 
 def describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Source | Notice]:
-    """A master stands for the whole folder, and a data file for its own security."""
+    """Yield a source for each security that these files of one folder stand for.
+
+    A master stands for the whole folder, and a data file or .DOP file for its own security.
+    """
     folder = _Folder(files[0], options)
-    named = any(file.named for file in files)
-    if not folder.data and not named and not any(listing.securities for listing in folder.listings.values()):
+    is_named = any(file.named for file in files)
+    lists_securities = any(listing.securities for listing in folder.listings.values())
+    if not (folder.data_files or is_named or lists_securities):
         yield from (Notice("unrelated", str(file)) for file in files)  # as git's `master` is
         return
-    given = {file.path for file in files}
-    has_master = any(file.path in given for file in folder.masters.values())
-    if has_master and (named or not any(_number(file) for file in files)):
-        given = {file.path for group in folder.data.values() for file in group}
-    given |= {data.path for file in files if file.named for data in folder.data.get(_number(file), ())}
-    yield from folder.sources(given, report_missing=has_master, named=named)
+
+    paths = {file.path for file in files}
+    includes_master = any(master.path in paths for master in folder.masters.values())
+    # Where a pattern matched a master and only some data files, it chose those securities.
+    if includes_master and (is_named or not any(_file_number(file) for file in files)):
+        numbers = set(folder.data_files)
+    else:
+        numbers = {_file_number(file) for file in files if file.named}
+        for number, data_files in folder.data_files.items():
+            if any(file.path in paths for file in data_files):
+                numbers.add(number)
+    yield from folder.sources(sorted(numbers & folder.data_files.keys()), includes_master, is_named)
 
 
-def _number(file: InputFile) -> int:
-    found = NAMES.fullmatch(file.name)
-    return int(found[1]) if found and found[1] else 0
+def _file_number(file: InputFile) -> int:
+    """Return the n of a file such as F<n>.DAT, or 0 for any other."""
+    match = FILE_NAMES.fullmatch(file.name)
+    return int(match["number"]) if match and match["number"] else 0
 
 
 class _Folder:
+    """All the MetaStock files of a folder, and what its masters say of them."""
+
     def __init__(self, member: InputFile, options: ReadOptions) -> None:
-        self.options, self.encoding = options, text_encoding(options.codepage)
-        self.name = member.tree.show(member.folder)
         self.masters: dict[str, InputFile] = {}
-        self.data: dict[int, list[InputFile]] = {}
-        self.dops: dict[int, InputFile] = {}
+        self.data_files: dict[int, list[InputFile]] = {}
+        """By number. There may be several, such as F1.DAT and f1.mwd."""
+        self._dop_files: dict[int, InputFile] = {}
         for name, file in member.tree.files(member.folder).items():
+            number = _file_number(file)
             if name.upper() in LAYOUTS:
                 self.masters[name.upper()] = file
-            elif (number := _number(file)) and name.upper().endswith(".DOP"):
-                self.dops[number] = file
+            elif number and name.upper().endswith(".DOP"):
+                self._dop_files[number] = file
             elif number:
-                self.data.setdefault(number, []).append(file)
-        self.listings = {kind: self._read(kind) for kind in LAYOUTS if kind in self.masters}
+                self.data_files.setdefault(number, []).append(file)
 
-    def _read(self, kind: str) -> Listing:
-        try:
-            return parse(kind, self.masters[kind].read())
-        except TicklakeError as error:
-            return Listing(broken=Notice.of("warning", str(self.masters[kind]), error).cause)
-
-    def _text(self, raw: bytes) -> str:
-        return raw.decode(self.encoding, "backslashreplace")
-
-    def _securities(self) -> dict[int, Security]:
-        """MASTER wins, and what is left of a broken master comes last."""
-        merged: dict[int, Security] = {}
-        for listing in sorted(self.listings.values(), key=lambda listing: bool(listing.broken)):
-            merged = listing.securities | merged
-        for number, extended in self.listings.get("EMASTER", Listing()).securities.items():
-            own = merged[number]
-            if own.symbol == extended.symbol:
-                # Only EMASTER says which fields there are, where MASTER just counts them.
-                alike = (own.period, len(own.columns)) == (extended.period, len(extended.columns))
-                name = extended.name if len(extended.name) > 16 else own.name
-                merged[number] = replace(own, name=name, columns=extended.columns if alike else own.columns)
-        return merged
-
-    def sources(self, given: set[str], report_missing: bool, named: bool) -> Iterator[Source | Notice]:
-        securities = self._securities()
-        broken = [(str(self.masters[kind]), own.broken) for kind, own in self.listings.items() if own.broken]
-        if not securities and (broken or not self.masters):
-            none = f"{counted(len(self.data), 'MetaStock data file')} but no MASTER, EMASTER or XMASTER"
-            yield Notice("failure", *(broken[0] if broken else (self.name, none)))
-            return
-        for name, cause in broken:
-            yield Notice("warning", name, f"{cause}; the other masters are used first")
-        bad = {
-            number: fault
-            for listing in reversed(self.listings.values())
-            for number, fault in listing.bad.items()
+        self._name = member.tree.show(member.folder)
+        self._options = options
+        self._encoding = text_encoding(options.codepage)
+        self.listings = {
+            kind: _read_master(kind, self.masters[kind]) for kind in LAYOUTS if kind in self.masters
         }
-        wanted = {number: group for number, group in self.data.items() if any(f.path in given for f in group)}
-        if (
-            self.options.instrument
-            and len({securities[n].symbol or n for n in wanted if n in securities}) > 1
-        ):
-            yield Notice("failure", self.name, WOULD_MERGE)
+        self._securities = _merge_listings(self.listings)
+        self._damaged_masters = {
+            str(self.masters[kind]): listing.damage
+            for kind, listing in self.listings.items()
+            if listing.damage
+        }
+        self._bad_records: dict[int, BadRecord] = {}
+        for listing in self.listings.values():
+            self._bad_records = listing.bad_records | self._bad_records
+
+    def sources(self, numbers: list[int], includes_master: bool, is_named: bool) -> Iterator[Source | Notice]:
+        """Yield the sources with these file numbers, and notices of what is wrong with the folder."""
+        if not self._securities and (self._damaged_masters or not self.masters):
+            yield self._no_usable_master()
             return
-        for number, group in sorted(wanted.items()):
-            if security := securities.get(number):
-                usual, *others = sorted(group, key=lambda file: file.name.upper() != security.data_file)
-                if number in bad and not broken:
-                    yield Notice("warning", str(usual), f"{bad[number][1]}; another master's record is used")
-                yield from self._source(security, usual)
-                yield from (Notice("warning", str(file), f"{usual.name} is read instead") for file in others)
-            elif number in bad:
-                yield Notice("failure", f"{group[0]} ({self._text(bad[number][0])})", bad[number][1])
+        for name, damage in self._damaged_masters.items():
+            yield Notice("warning", name, f"{damage}; the other masters are used first")
+        if self._options.instrument and self._count_instruments(numbers) > 1:
+            yield Notice("failure", self._name, WOULD_MERGE)
+            return
+
+        for number in numbers:
+            file = self.data_files[number][0]
+            if number in self._securities:
+                yield from self._describe_security(self._securities[number])
+            elif number in self._bad_records:
+                bad_record = self._bad_records[number]
+                yield Notice("failure", f"{file} ({self._decode(bad_record.symbol)})", str(bad_record))
             else:
-                yield Notice(
-                    "failure" if named and not report_missing else "warning",
-                    str(group[0]),
-                    "no master lists it",
-                )
-        if report_missing:
-            yield from self._missing(securities)
+                was_asked_for = is_named and not includes_master
+                yield Notice("failure" if was_asked_for else "warning", str(file), "no master lists it")
+        if includes_master:
+            yield from self._missing_data_files()
 
-    def _missing(self, securities: dict[int, Security]) -> Iterator[Notice]:
-        """A number that only a stale EMASTER has is not missed."""
-        has_master = "MASTER" in self.listings and not self.listings["MASTER"].broken
+    def _decode(self, text: bytes) -> str:
+        return text.decode(self._encoding, "backslashreplace")
+
+    def _no_usable_master(self) -> Notice:
+        if self._damaged_masters:
+            name, damage = next(iter(self._damaged_masters.items()))
+            return Notice("failure", name, damage)
+        data_files = counted(len(self.data_files), "MetaStock data file")
+        return Notice("failure", self._name, f"{data_files} but no MASTER, EMASTER or XMASTER")
+
+    def _count_instruments(self, numbers: list[int]) -> int:
+        """Count the distinct symbols. A security with none is an instrument of its own."""
+        listed = [self._securities[number] for number in numbers if number in self._securities]
+        return len({security.symbol or security.number for security in listed})
+
+    def _missing_data_files(self) -> Iterator[Notice]:
+        """Warn of each listed security that has no data file, unless only a stale EMASTER lists it."""
+        has_sound_master = "MASTER" in self.listings and not self.listings["MASTER"].damage
         for kind, listing in self.listings.items():
-            if not listing.broken and not (kind == "EMASTER" and has_master):
-                for number in sorted(listing.securities.keys() - self.data.keys()):
-                    own = securities[number]
-                    cause = (
-                        f"it lists {self._text(own.symbol)!r}, whose data file {own.data_file!r} is missing"
-                    )
-                    yield Notice("warning", str(self.masters[kind]), cause)
+            if listing.damage or (kind == "EMASTER" and has_sound_master):
+                continue
+            for number in sorted(listing.securities.keys() - self.data_files.keys()):
+                security = self._securities[number]
+                symbol = self._decode(security.symbol)
+                cause = f"it lists {symbol!r}, whose data file {security.data_file!r} is missing"
+                yield Notice("warning", str(self.masters[kind]), cause)
 
-    def _source(self, security: Security, file: InputFile) -> Iterator[Source | Notice]:
+    def _describe_security(self, security: Security) -> Iterator[Source | Notice]:
+        """Yield a security's source, with the warnings about its files."""
+        # The file with the usual extension for its number comes first.
+        file, *ignored_files = sorted(
+            self.data_files[security.number], key=lambda file: file.name.upper() != security.data_file
+        )
+        bad_record = self._bad_records.get(security.number)
+        if bad_record and not self._damaged_masters:
+            yield Notice("warning", str(file), f"{bad_record}; another master's record is used")
+
         columns = security.columns
-        if dop := self.dops.get(security.number):
+        dop_file = self._dop_files.get(security.number)
+        if dop_file:
             try:
-                columns = _dop_columns(dop, len(columns))
+                columns = _read_dop_columns(dop_file, len(columns))
             except (ValueError, TicklakeError) as error:
-                yield Notice.of("warning", str(dop), f"{error}; the master's fields are used")
-            for name in set(columns) - FIELD_BITS.keys():
-                yield Notice("warning", str(dop), f"the column {name!r} is not one that ticklake keeps")
-        settings = {
+                yield Notice.of("warning", str(dop_file), f"{error}; the master's fields are used")
+            for name in columns:
+                if name not in FIELD_BITS:
+                    cause = f"the column {name!r} is not one that ticklake keeps"
+                    yield Notice("warning", str(dop_file), cause)
+
+        yield self._make_source(security, columns, file)
+        for ignored in ignored_files:
+            yield Notice("warning", str(ignored), f"{file.name} is read instead")
+
+    def _make_source(self, security: Security, columns: tuple[str, ...], file: InputFile) -> Source:
+        resolved = {
             "number": security.number,
-            "symbol": self._text(security.symbol),
-            "name": self._text(security.name),
+            "symbol": self._decode(security.symbol),
+            "name": self._decode(security.name),
             "period": security.period,
             "minutes": security.minutes,
             "columns": columns,
-            "codepage": self.encoding,
-            "timezone": self.options.timezone or "UTC",
-            "instrument": self.options.instrument,
+            "codepage": self._encoding,
+            "timezone": self._options.timezone or "UTC",
+            "instrument": self._options.instrument,
         }
-        settings = make_settings("metastock", self.options, settings)
-        # Spelled the same in any code page, so that putting the code page right replaces the source.
+        # The key is spelled the same in any code page, so putting the code page right replaces the source.
         symbol = security.symbol.decode("ascii", "backslashreplace")
-        yield Source(
-            "metastock", file, settings, f"{symbol} {security.period}{security.minutes or ''}".lstrip()
-        )
+        key = f"{symbol} {security.period}{security.minutes or ''}".lstrip()
+        return Source("metastock", file, make_settings("metastock", self._options, resolved), key)
 
 
-def _dop_columns(dop: InputFile, count: int) -> tuple[str, ...]:
-    lines = dop.read().decode("latin-1").partition("\x1a")[0].upper().splitlines()
-    names = [line.partition(",")[0].strip('" ') for line in lines if line.strip()]
-    columns = tuple(DOP_NAMES.get(name, name) for name in names)
+def _read_master(kind: str, file: InputFile) -> Listing:
+    try:
+        return parse(kind, file.read())
+    except TicklakeError as error:
+        return Listing(damage=Notice.of("warning", str(file), error).cause)
+
+
+def _merge_listings(listings: dict[str, Listing]) -> dict[int, Security]:
+    """Return the securities of all masters. MASTER wins, and what is left of a damaged master comes last."""
+    merged: dict[int, Security] = {}
+    for listing in sorted(listings.values(), key=lambda listing: bool(listing.damage)):
+        merged = listing.securities | merged
+    if "EMASTER" in listings:
+        for number, extended in listings["EMASTER"].securities.items():
+            if merged[number].symbol == extended.symbol:  # else EMASTER is stale
+                merged[number] = _with_emaster_details(merged[number], extended)
+    return merged
+
+
+def _with_emaster_details(security: Security, extended: Security) -> Security:
+    """Add what only EMASTER has: a long name, and which fields there are, where MASTER just counts them."""
+    name = extended.name if len(extended.name) > SHORT_NAME_BYTES else security.name
+    layouts_agree = security.period == extended.period and len(security.columns) == len(extended.columns)
+    return replace(security, name=name, columns=extended.columns if layouts_agree else security.columns)
+
+
+def _read_dop_columns(dop_file: InputFile, count: int) -> tuple[str, ...]:
+    """Return the columns that a .DOP file lists, in lines such as `"CLOSE",2,2`. There must be `count`."""
+    text, _, _ = dop_file.read().decode("latin-1").partition(_DOS_END_OF_FILE)
+    columns = []
+    for line in text.upper().splitlines():
+        if line.strip():
+            quoted_name, _, _ = line.partition(",")
+            name = quoted_name.strip('" ')
+            columns.append(_COLUMN_BY_DOP_NAME.get(name, name))
     if len(set(columns)) != count or len(columns) != count or "date" not in columns:
         raise ValueError(f"it does not list {count} different columns with a date")
-    return columns
+    return tuple(columns)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ingest.common import timeframes
 from ingest.common.arrays import Vector
 from ingest.formats.metastock import floats
 
-# In the order of a data record, each with its bit.
+# The fields that a data record may have, in their order, each with its bit in a master's `field_bits`.
 FIELD_BITS = {
     "date": 1,
     "time": 128,
@@ -23,12 +23,17 @@ FIELD_BITS = {
 }
 PERIODS = {"D": "1d", "W": "1w", "M": "1mo", "Q": "3mo", "Y": "12mo"}
 INTRADAY = "I"
-LAST_IN_MASTER = 255
+LAST_IN_MASTER = 255  # higher file numbers are in XMASTER
+LAST_NUMBER = 0xFFFF
+UNNUMBERED = 0
 CENTURY = 19_000_000  # a float date is YYYYMMDD less this
 SYMBOL_BYTES = 14
+SHORT_NAME_BYTES = 16
+TICK_COLUMNS = ("date", "time", "close", "volume")
 
 
 def _layout(size: int, **fields: tuple[int, str]) -> np.dtype[Any]:
+    """Return the layout of a record of `size` bytes, from each field's offset and type."""
     offsets, formats = zip(*fields.values(), strict=True)
     return np.dtype({"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": size})
 
@@ -52,8 +57,8 @@ LAYOUTS = {
         first_date=(108, "<i4"), last_date=(116, "<i4"),
     ),
 }
-# The first record of each
-_HEADS = {
+# The first record of each master, which counts the others.
+_HEADER_LAYOUTS = {
     "MASTER": _layout(53, count=(0, "<u2"), last_number=(2, "<u2")),
     "EMASTER": _layout(192, count=(0, "<u2"), last_number=(2, "<u2")),
     "XMASTER": _layout(
@@ -63,135 +68,213 @@ _HEADS = {
 # fmt: on
 
 
+class Span(NamedTuple):
+    """A security's first and last bar, as YYYYMMDD and HHMMSS."""
+
+    first_date: int
+    first_time: float
+    last_date: int
+    last_time: float
+
+
+_NO_BARS = Span(19000101, 0, 19000101, 0)
+
+
 @dataclass(frozen=True)
 class Security:
+    """One record of a master. Its texts are in a code page that the folder does not name."""
+
     number: int
+    """The n of its data file, F<n>.DAT."""
     symbol: bytes
     name: bytes
     period: str
+    """INTRADAY, or one of PERIODS."""
     minutes: int
+    """The width of intraday bars, or 0 for ticks."""
     columns: tuple[str, ...]
-    span: tuple[int, float, int, float] = (CENTURY + 101, 0, CENTURY + 101, 0)
-    """First date and time, last date and time. Only written: a reader trusts the data file."""
+    span: Span = _NO_BARS
+    """This is only written: a reader trusts the data file."""
 
     @property
     def data_file(self) -> str:
-        return f"F{self.number}.{'DAT' if self.number <= LAST_IN_MASTER else 'MWD'}"
+        extension = "DAT" if self.number <= LAST_IN_MASTER else "MWD"
+        return f"F{self.number}.{extension}"
 
 
-def timeframe_of(period: str, minutes: int) -> str:
-    return PERIODS.get(period) or timeframes.from_seconds(60 * minutes)
+@dataclass(frozen=True)
+class BadRecord:
+    """A record of a master that cannot be used."""
 
+    symbol: bytes
+    master: str
+    offset: int
+    cause: str
 
-def _columns(bits: int) -> tuple[str, ...]:
-    return tuple(name for name, bit in FIELD_BITS.items() if bits & bit)
-
-
-def implied_columns(count: int, period: str) -> tuple[str, ...]:
-    """What MASTER means by a count of fields. Four in an intraday security are tick data."""
-    if period != INTRADAY:
-        return _columns((1 << count) - 1)
-    return (
-        ("date", "time", "close", "volume")
-        if count == 4
-        else _columns((1 << count - 1) - 1 | FIELD_BITS["time"])
-    )
+    def __str__(self) -> str:
+        return f"byte {self.offset} of {self.master}: {self.cause}"
 
 
 @dataclass
 class Listing:
-    """What one master says."""
+    """What one master says, by file number."""
 
     securities: dict[int, Security] = field(default_factory=dict)
-    bad: dict[int, tuple[bytes, str]] = field(default_factory=dict)
-    """By file number, the symbol of a record that cannot be used, and why."""
-    broken: str | None = None
+    bad_records: dict[int, BadRecord] = field(default_factory=dict)
+    damage: str | None = None
+    """What is wrong with the master as a whole, if anything."""
 
 
-def _text(raw: bytes) -> bytes:
-    return raw.partition(b"\0")[0].rstrip(b" ")
+def timeframe_of(period: str, minutes: int) -> str:
+    """Return a security's timeframe in ticklake's spelling."""
+    return PERIODS.get(period) or timeframes.from_seconds(60 * minutes)
+
+
+def implied_columns(count: int, period: str) -> tuple[str, ...]:
+    """Return the columns that MASTER means by a count of fields: those with the lowest bits.
+
+    An intraday security always has a time, and four fields in one are tick data.
+    """
+    if period != INTRADAY:
+        return _columns_of(_lowest_bits(count))
+    if count == len(TICK_COLUMNS):
+        return TICK_COLUMNS
+    return _columns_of(_lowest_bits(count - 1) | FIELD_BITS["time"])
+
+
+def _lowest_bits(count: int) -> int:
+    return (1 << count) - 1
+
+
+def _columns_of(field_bits: int) -> tuple[str, ...]:
+    return tuple(name for name, bit in FIELD_BITS.items() if field_bits & bit)
 
 
 def parse(kind: str, data: bytes) -> Listing:
-    layout, listing = LAYOUTS[kind], Listing()
-    whole = len(data) // layout.itemsize - 1
-    if whole < 0:
-        return Listing(broken=f"byte {len(data)}: it ends inside its first record")
-    count = int(np.frombuffer(data, _HEADS[kind], 1)["count"][0])
-    if count > whole:
-        listing.broken = f"byte {len(data)}: it counts {count:,} securities but ends after {whole:,}"
-    for place, values in enumerate(
-        np.frombuffer(data, layout, min(count, whole), layout.itemsize).tolist(), 1
-    ):
+    """Return all that can be read of a master. `kind` is MASTER, EMASTER or XMASTER."""
+    layout = LAYOUTS[kind]
+    if len(data) < layout.itemsize:
+        return Listing(damage=f"byte {len(data)}: it ends inside its first record")
+    (header,) = np.frombuffer(data, _HEADER_LAYOUTS[kind], count=1)
+    count = int(header["count"])
+    present = len(data) // layout.itemsize - 1
+    listing = Listing()
+    if count > present:
+        listing.damage = f"byte {len(data)}: it counts {count:,} securities but ends after {present:,}"
+
+    records = np.frombuffer(data, layout, count=min(count, present), offset=layout.itemsize)
+    for position, values in enumerate(records.tolist(), start=1):
         record = dict(zip(layout.names or (), values, strict=True))
-        number, symbol = record["number"], _text(record["symbol"])
+        number = record["number"]
         try:
-            security = _security(record)
-            if listing.securities.setdefault(number, security) != security or number in listing.bad:
+            security = _parse_record(record)
+            first_with_number = listing.securities.setdefault(number, security)
+            if first_with_number != security or number in listing.bad_records:
                 raise ValueError("another security has the same file number")
         except ValueError as error:
             listing.securities.pop(number, None)
-            listing.bad[number] = symbol, f"byte {place * layout.itemsize} of {kind}: {error}"
-    if listing.bad and not listing.securities:
-        listing.broken = listing.broken or next(iter(listing.bad.values()))[1].replace(f" of {kind}", "")
+            offset = position * layout.itemsize
+            listing.bad_records[number] = BadRecord(_trim(record["symbol"]), kind, offset, str(error))
+
+    if listing.bad_records and not listing.securities and not listing.damage:
+        first_bad = next(iter(listing.bad_records.values()))
+        listing.damage = f"byte {first_bad.offset}: {first_bad.cause}"
     return listing
 
 
-def _security(record: dict[str, Any]) -> Security:
+def _trim(text: bytes) -> bytes:
+    """Return a field's text, without the junk after a NUL or the spaces that pad it."""
+    before_nul, _, _ = text.partition(b"\0")
+    return before_nul.rstrip(b" ")
+
+
+def _parse_record(record: dict[str, Any]) -> Security:
+    """Return the security of a record of any master, or raise a ValueError that says what is wrong."""
     period = record["period"].decode("latin-1")
     if period not in (INTRADAY, *PERIODS):
         raise ValueError(f"unknown period {period!r}")
-    count = record.get("field_count") or record.get("field_bits", 0).bit_count()
+    # MASTER has only the count, and XMASTER only the bits.
+    field_bits = record.get("field_bits", 0)
+    count = record.get("field_count") or field_bits.bit_count()
     if not 2 <= count <= len(FIELD_BITS):
         raise ValueError(f"a record cannot have {count} fields")
-    columns = _columns(record.get("field_bits", 0)) or implied_columns(count, period)
+    columns = _columns_of(field_bits) or implied_columns(count, period)
     if len(columns) != count or "date" not in columns:
-        raise ValueError(f"the field bits {record['field_bits']:#04x} do not fit {count} fields with a date")
+        raise ValueError(f"the field bits {field_bits:#04x} do not fit {count} fields with a date")
     if not record["number"]:
         raise ValueError("the file number is 0")
-    name = _text(record.get("long_name", b"")) or _text(record["name"])
+    name = _trim(record.get("long_name", b"")) or _trim(record["name"])
     minutes = record["minutes"] if period == INTRADAY else 0
-    return Security(record["number"], _text(record["symbol"]), name, period, minutes, columns)
+    return Security(record["number"], _trim(record["symbol"]), name, period, minutes, columns)
 
 
-def pack(kind: str, everything: Sequence[Security]) -> bytes:
-    own = [s for s in everything if (s.number > LAST_IN_MASTER) == (kind == "XMASTER")]
-    first_date, first_time, last_date, last_time = np.array([s.span for s in own], float).reshape(-1, 4).T
-    values: dict[str, Any] = {
-        "number": [s.number for s in own],
-        "symbol": [s.symbol.ljust(SYMBOL_BYTES if kind == "MASTER" else 0) for s in own],
-        "name": [s.name.ljust(16 if kind == "MASTER" else 0) for s in own],
-        "long_name": [s.name if len(s.name) > 16 else b"" for s in own],
-        "period": [s.period for s in own],
-        "minutes": [s.minutes for s in own],
-        "field_count": [len(s.columns) for s in own],
-        "record_length": [4 * len(s.columns) for s in own],
-        "field_bits": [sum(map(FIELD_BITS.__getitem__, s.columns)) for s in own],
-        "first_date": _date(kind, first_date),
-        "last_date": _date(kind, last_date),
-        "first_time": first_time,
-        "last_time": last_time,
-        "first_date_long": first_date,
-        "collection_date": first_date,
-        "count": len(own),
-        "count_again": len(own),
-        "last_number": max((s.number for s in own), default=0),
-        "next_number": min(max((s.number for s in own), default=LAST_IN_MASTER) + 1, 0xFFFF),
+def pack(kind: str, securities: Sequence[Security]) -> bytes:
+    """Return the bytes of a master, which lists those of a folder's securities whose numbers belong in it."""
+    if kind == "XMASTER":
+        listed = [security for security in securities if security.number > LAST_IN_MASTER]
+    else:
+        listed = [security for security in securities if security.number <= LAST_IN_MASTER]
+    header = _fill(_HEADER_LAYOUTS[kind], 1, _header_values(listed))
+    records = _fill(LAYOUTS[kind], len(listed), _record_values(kind, listed))
+    return header + records
+
+
+def _fill(layout: np.dtype[Any], count: int, values: dict[str, Any]) -> bytes:
+    """Return `count` records, with those of the values for which the layout has a field."""
+    records = np.zeros(count, layout)
+    for name in layout.names or ():
+        records[name] = values[name]
+    return records.data.tobytes()
+
+
+def _header_values(securities: Sequence[Security]) -> dict[str, Any]:
+    numbers = [security.number for security in securities]
+    return {
+        "count": len(numbers),
+        "count_again": len(numbers),
+        "last_number": max(numbers, default=0),
+        "next_number": min(max(numbers, default=LAST_IN_MASTER) + 1, LAST_NUMBER),
+        "magic": b"\x5d\xfeXM",  # as MetaStock itself writes
+    }
+
+
+def _record_values(kind: str, securities: Sequence[Security]) -> dict[str, Any]:
+    symbols = [security.symbol for security in securities]
+    names = [security.name for security in securities]
+    long_names = [name if len(name) > SHORT_NAME_BYTES else b"" for name in names]
+    if kind == "MASTER":  # the others pad with NULs
+        symbols = [symbol.ljust(SYMBOL_BYTES) for symbol in symbols]
+        names = [name.ljust(SHORT_NAME_BYTES) for name in names]
+    spans = np.array([security.span for security in securities], float).reshape(-1, len(Span._fields))
+    first_dates, first_times, last_dates, last_times = spans.T
+    return {
+        "number": [security.number for security in securities],
+        "symbol": symbols,
+        "name": names,
+        "long_name": long_names,
+        "period": [security.period for security in securities],
+        "minutes": [security.minutes for security in securities],
+        "field_count": [len(security.columns) for security in securities],
+        "record_length": [floats.WORD_BYTES * len(security.columns) for security in securities],
+        "field_bits": [sum(FIELD_BITS[name] for name in security.columns) for security in securities],
+        "first_date": _encode_dates(kind, first_dates),
+        "last_date": _encode_dates(kind, last_dates),
+        "first_time": first_times,
+        "last_time": last_times,
+        "first_date_long": first_dates,
+        "collection_date": first_dates,
         # What MetaStock itself writes
         "file_type": 101,
         "flags": b"  ",
         "version": b"66",
         "record_type": 1,
-        "magic": b"\x5d\xfeXM",
     }
-    parts = np.zeros(1, _HEADS[kind]), np.zeros(len(own), LAYOUTS[kind])
-    for part in parts:
-        for name in part.dtype.names or ():
-            part[name] = values[name]
-    return b"".join(part.data.tobytes() for part in parts)
 
 
-def _date(kind: str, dates: Vector) -> Vector:
-    if kind == "XMASTER":
-        return dates
-    return floats.encode(dates - CENTURY) if kind == "MASTER" else dates - CENTURY
+def _encode_dates(kind: str, dates: Vector) -> Vector:
+    """Return dates as a master has them: Microsoft floats, IEEE floats or, in XMASTER, integers."""
+    if kind == "MASTER":
+        return floats.encode(dates - CENTURY)
+    if kind == "EMASTER":
+        return dates - CENTURY
+    return dates

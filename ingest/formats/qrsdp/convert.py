@@ -1,4 +1,4 @@
-"""`orders` as one .qrsdp file, or as a run folder with a session for each instrument and UTC day."""
+"""Export `orders` as one .qrsdp file, or as a run folder with a session for each instrument and UTC day."""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby
@@ -13,113 +13,148 @@ from ingest.common.wording import some_of
 from ingest.formats.base import Json
 from ingest.formats.options import price_divisor
 from ingest.formats.qrsdp.layout import HAS_INDEX, HEADER_FIELDS, Event, Side
-from ingest.formats.qrsdp.manifest import date_in, write_manifest
+from ingest.formats.qrsdp.manifest import WrittenSession, write_manifest
+from ingest.formats.qrsdp.sessions import date_in_name
 from ingest.formats.qrsdp.writer import NEW_HEADER, pack, write_records
 from ingest.formats.target import Rows, Selection, folder_name, peek
 from ingest.formats.ticks import Step, steps, to_ticks
 
-_TWO_FILLS = (
+_TWO_FILLS_NOTE = (
     "QSH has two fills for a trade and .qrsdp takes each fill for one, so the result's `trades` are doubled, "
     "at the orders' prices. The cookbook has a --query that keeps the trades instead"
 )
-_ON_THE_BID = {"add": Event.ADD_BID, "cancel": Event.CANCEL_BID, "fill": Event.EXECUTE_SELL}
-_ON_THE_ASK = {"add": Event.ADD_ASK, "cancel": Event.CANCEL_ASK, "fill": Event.EXECUTE_BUY}
+_BID_EVENTS = {"add": Event.ADD_BID, "cancel": Event.CANCEL_BID, "fill": Event.EXECUTE_SELL}
+_ASK_EVENTS = {"add": Event.ADD_ASK, "cancel": Event.CANCEL_ASK, "fill": Event.EXECUTE_BUY}
+_SECOND_NS = 10**9
+_MIN_INT32 = -(2**31)
+_MAX_INT32 = 2**31 - 1
+_MAX_UINT32 = 2**32 - 1
 
 
 def convert(selection: Selection, path: Path) -> None:
-    unit = Step(1, price_divisor(selection.price_unit))
-    grid = {name: _in_units(step, unit) for name, step in steps(selection, unit).items()}
+    price_unit = Step(1, price_divisor(selection.price_unit))
+    tick_sizes = {
+        instrument: _in_price_units(step, price_unit)
+        for instrument, step in steps(selection, price_unit).items()
+    }
     if selection.folder:
-        _write_run(selection, grid, path)
-        return
-    if len(grid) > 1:
+        _write_run(selection, tick_sizes, path)
+    else:
+        _write_lone_file(selection, tick_sizes, path)
+
+
+def _in_price_units(step: Step, price_unit: Step) -> Step:
+    """Return a step as a header has it, a 32-bit count of price units. Failing that, return one unit."""
+    units, remainder = divmod(step.units * price_unit.divisor, step.divisor)
+    if remainder or units > _MAX_UINT32:
+        return price_unit
+    return Step(units, price_unit.divisor)
+
+
+def _write_lone_file(selection: Selection, tick_sizes: dict[str, Step], path: Path) -> None:
+    """Write one instrument's events as one session, of the date in the file's name or of the first event."""
+    if len(tick_sizes) > 1:
         raise ExportError(
-            f"a .qrsdp file holds one instrument, and the selection has {some_of(sorted(grid))}. "
+            f"a .qrsdp file holds one instrument, and the selection has {some_of(sorted(tick_sizes))}. "
             "Choose one with --instrument, or name a folder and pass --format qrsdp."
         )
-    first, batches = peek(selection.rows())
-    day = date_in(selection.name) or date_of(first.value("unix_ns") // DAY_NS)
-    _write_session(selection, grid, day_number(day), batches, path)
-    dated = "" if date_in(selection.name) else f" --date {day}"
-    selection.notes.append(
-        f"a lone .qrsdp file holds no instrument or date: ingest it with --instrument {min(grid)}{dated}"
-    )
+    first_rows, batches = peek(selection.rows())
+    named_date = date_in_name(selection.name)
+    date = named_date or date_of(first_rows.value("unix_ns") // DAY_NS)
+    _write_session(selection, tick_sizes, day_number(date), batches, path)
+    (instrument,) = tick_sizes
+    note = f"a lone .qrsdp file holds no instrument or date: ingest it with --instrument {instrument}"
+    if not named_date:
+        note += f" --date {date}"
+    selection.notes.append(note)
 
 
-def _in_units(step: Step, unit: Step) -> Step:
-    """The step as a header can say it: a 32-bit count of price units."""
-    units, spare = divmod(step.units * unit.divisor, step.divisor)
-    return Step(units, unit.divisor) if not spare and units < 2**32 else unit
-
-
-def _write_run(selection: Selection, grid: dict[str, Step], folder: Path) -> None:
-    def session_runs() -> Iterator[Rows]:
-        for rows in selection.rows():
-            yield from rows.runs(rows["unix_ns"] // DAY_NS, rows.distinct("instrument")[1])
-
-    sessions: dict[str, list[tuple[Json, Json]]] = {}
-    taken: dict[str, str] = {}
-    for (day, name), runs in groupby(
-        session_runs(), lambda r: (r.value("unix_ns") // DAY_NS, r.value("instrument"))
-    ):
+def _write_run(selection: Selection, tick_sizes: dict[str, Step], folder: Path) -> None:
+    """Write the sessions and their manifest. If there are several instruments, each gets a subfolder."""
+    sessions: dict[str, list[WrittenSession]] = {}
+    taken_folders: dict[str, str] = {}
+    for (day, instrument), batches in groupby(_cut_at_sessions(selection), key=_day_and_instrument):
         file = f"{date_of(day)}.qrsdp"
-        if len(grid) > 1:
-            file = f"{folder_name(name, taken, name)}/{file}"
+        if len(tick_sizes) > 1:
+            file = f"{folder_name(instrument, taken_folders, instrument)}/{file}"
         (folder / file).parent.mkdir(parents=True, exist_ok=True)
-        header = _write_session(selection, grid, day, runs, folder / file)
-        sessions.setdefault(name, []).append(({"date": str(date_of(day)), "file": file}, header))
+        header = _write_session(selection, tick_sizes, day, batches, folder / file)
+        sessions.setdefault(instrument, []).append(WrittenSession(date_of(day), file, header))
     write_manifest(folder, selection.name, sessions)
 
 
+def _cut_at_sessions(selection: Selection) -> Iterator[Rows]:
+    """Yield the rows in batches of one UTC day and instrument each."""
+    for rows in selection.rows():
+        yield from rows.runs(rows["unix_ns"] // DAY_NS, rows.value_indices("instrument"))
+
+
+def _day_and_instrument(rows: Rows) -> tuple[int, str]:
+    return rows.value("unix_ns") // DAY_NS, rows.value("instrument")
+
+
 def _write_session(
-    selection: Selection, grid: dict[str, Step], day: int, runs: Iterator[Rows], path: Path
+    selection: Selection, tick_sizes: dict[str, Step], day: int, batches: Iterator[Rows], path: Path
 ) -> Json:
-    first, runs = peek(runs)
-    step, midnight = grid[first.value("instrument")], day * DAY_NS
-    native = selection.headers.get(first.value("source_id"))
-    header: Json = {name: (native or NEW_HEADER)[name] for name in HEADER_FIELDS}
-    if native:
-        header["p0_ticks"] = np.clip(
-            native["p0_ticks"] * native["tick_size"] // step.units, -(2**31), 2**31 - 1
-        ).item()
-    opened = max(first.value("unix_ns") - midnight, 0) // 10**9 * 10**9
-    if not native or native["origin_ns"] != midnight:
-        header["market_open_ns"] = opened
-    header |= {"tick_size": step.units, "header_flags": HAS_INDEX}
+    """Write one file, whose times count from a day's UTC midnight, and return its header."""
+    first_rows, batches = peek(batches)
+    tick_size = tick_sizes[first_rows.value("instrument")]
+    midnight_ns = day * DAY_NS
+    open_ns = max(first_rows.value("unix_ns") - midnight_ns, 0) // _SECOND_NS * _SECOND_NS
+    source_header = selection.headers.get(first_rows.value("source_id"))
 
-    def batches(runs: Iterable[Rows]) -> Iterator[Vector]:
-        for number, rows in enumerate(runs):
-            records = _records(selection, rows, step, midnight)
-            if not native:
-                header["session_seconds"] = min((int(records["ts_ns"][-1]) - opened) // 10**9 + 1, 2**32 - 1)
-                header["p0_ticks"] = header["p0_ticks"] if number else int(records["price_ticks"][0])
-            yield records
+    header: Json = {name: (source_header or NEW_HEADER)[name] for name in HEADER_FIELDS}
+    header["tick_size"] = tick_size.units
+    header["header_flags"] = HAS_INDEX
+    if not source_header or source_header["origin_ns"] != midnight_ns:
+        header["market_open_ns"] = open_ns
 
-    write_records(header, batches(runs), path)
+    records = (_make_records(selection, rows, tick_size, midnight_ns) for rows in batches)
+    if source_header:
+        opening_price = source_header["p0_ticks"] * source_header["tick_size"] // tick_size.units
+        header["p0_ticks"] = min(max(opening_price, _MIN_INT32), _MAX_INT32)
+        write_records(header, records, path)
+    else:
+        write_records(header, _complete_header(header, records), path)
     return header
 
 
-def _records(selection: Selection, rows: Rows, step: Step, midnight: int) -> Vector:
+def _complete_header(header: Json, batches: Iterable[Vector]) -> Iterator[Vector]:
+    """Pass records on, and meanwhile put the opening price and the session's length in a new header."""
+    for number, records in enumerate(batches):
+        if number == 0:
+            header["p0_ticks"] = int(records["price_ticks"][0])
+        elapsed_ns = int(records["ts_ns"][-1]) - header["market_open_ns"]
+        header["session_seconds"] = min(elapsed_ns // _SECOND_NS + 1, _MAX_UINT32)
+        yield records
+
+
+def _make_records(selection: Selection, rows: Rows, tick_size: Step, midnight_ns: int) -> Vector:
+    """Return orders as events. Those that came from .qrsdp keep their own type and side."""
     losses = selection.losses
-    since = rows["unix_ns"] - midnight
-    losses.refuse(rows, since < 0, "ts", "before the date in the file's name")
-    side = rows.lookup("side", {"bid": Side.BID, "ask": Side.ASK}, Side.NONE)
-    native = rows.has("native_event")
-    losses.change(rows, (side == Side.NONE) & ~native, "side", "missing, and so given a bid's event type")
-    event = np.where(side == Side.ASK, rows.lookup("action", _ON_THE_ASK), rows.lookup("action", _ON_THE_BID))
-    if (
-        rows.has("native_flags") & (event >= Event.EXECUTE_BUY.value)
-    ).any() and _TWO_FILLS not in selection.notes:
-        selection.notes.append(_TWO_FILLS)
-    order_id, high = rows.halves("order_id")
-    losses.refuse(rows, high != 0, "order_id", "negative or over 64 bits")
-    selection.required(rows, "price")
+    since_midnight_ns = rows["unix_ns"] - midnight_ns
+    losses.refuse(rows, since_midnight_ns < 0, "ts", "before the date in the file's name")
+
+    is_native = rows.has("native_event")
+    sides = rows.lookup("side", {"bid": Side.BID, "ask": Side.ASK}, Side.NONE)
+    lacks_side = (sides == Side.NONE) & ~is_native
+    losses.change(rows, lacks_side, "side", "missing, and so given a bid's event type")
+    events = np.where(
+        sides == Side.ASK, rows.lookup("action", _ASK_EVENTS), rows.lookup("action", _BID_EVENTS)
+    )
+    is_qsh_fill = rows.has("native_flags") & (events >= Event.EXECUTE_BUY.value)
+    if is_qsh_fill.any() and _TWO_FILLS_NOTE not in selection.notes:
+        selection.notes.append(_TWO_FILLS_NOTE)
+
+    order_ids, high_bits = rows.halves("order_id")
+    losses.refuse(rows, high_bits != 0, "order_id", "negative or over 64 bits")
+    selection.required(rows, "price")  # only to count those that are missing
     losses.change(rows, ~rows.has("order_id"), "order_id", "missing, and so written as 0")
     return pack(
-        ts_ns=np.maximum(since, 0),
-        type=np.where(native, rows["native_event"], event),
-        side=np.where(native, rows["native_side"], side),
-        price_ticks=to_ticks(selection, rows, "price", step.units, step.divisor, 2**31 - 1),
-        qty=selection.whole_numbers(rows, "size", 0, 2**32 - 1),
-        order_id=order_id.view(np.uint64),
+        ts_ns=np.maximum(since_midnight_ns, 0),
+        type=np.where(is_native, rows["native_event"], events),
+        side=np.where(is_native, rows["native_side"], sides),
+        price_ticks=to_ticks(selection, rows, "price", tick_size.units, tick_size.divisor, _MAX_INT32),
+        qty=selection.whole_numbers(rows, "size", 0, _MAX_UINT32),
+        order_id=order_ids.view(np.uint64),
     )

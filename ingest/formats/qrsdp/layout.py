@@ -1,4 +1,4 @@
-""".qrsdp bytes: a header, LZ4 chunks of events and an index, all little-endian."""
+"""The bytes of a .qrsdp file: a header, LZ4 chunks of events and an index, all little-endian."""
 
 import struct
 from enum import IntEnum
@@ -12,7 +12,7 @@ from ingest.common.tables import DELTA, PLAIN, SPLIT, UTC_NS, Column, StoredTabl
 
 MAGIC = b"QRSDPLOG"
 INDEX_MAGIC = b"QIDX"
-HAS_INDEX = 1
+HAS_INDEX = 1  # the only bit of `header_flags`
 MAX_CHUNK_BYTES = 64 << 20  # the simulator's chunks are 104 KiB
 
 HEADER = np.dtype(
@@ -33,7 +33,7 @@ HEADER = np.dtype(
         ("market_open_ns", "<u8"),  # "reserved" in the specification; if set, ts_ns counts from midnight
     ]
 )
-HEADER_FIELDS = (HEADER.names or ())[1:]
+HEADER_FIELDS = (HEADER.names or ())[1:]  # all but the magic
 RECORD = np.dtype(
     [
         ("ts_ns", "<u8"),
@@ -44,12 +44,24 @@ RECORD = np.dtype(
         ("order_id", "<u8"),
     ]
 )
-CHUNK_HEADER = struct.Struct("<IIIIQQ")
-INDEX_ENTRY = struct.Struct("<QQQI4x")  # the chunk's offset, first and last time, record count
+RECORD_FIELDS = RECORD.names or ()
+CHUNK_HEADER = struct.Struct("<IIIIQQ")  # the fields of ChunkHeader
+INDEX_ENTRY = struct.Struct("<QQQI4x")  # the fields of IndexEntry
 INDEX_TAIL = struct.Struct("<I4sQ")  # chunk count, magic, the index's offset
 
 
+class IndexEntry(NamedTuple):
+    """What the index at the end of the file says of one chunk."""
+
+    offset: int
+    first_ts_ns: int
+    last_ts_ns: int
+    record_count: int
+
+
 class ChunkHeader(NamedTuple):
+    """What stands before each LZ4 block of records."""
+
     uncompressed_size: int
     compressed_size: int
     record_count: int
@@ -58,10 +70,12 @@ class ChunkHeader(NamedTuple):
     last_ts_ns: int
 
     def index_entry(self, offset: int) -> bytes:
+        """Return the bytes that the index has for this chunk, if it is at this offset."""
         return INDEX_ENTRY.pack(offset, self.first_ts_ns, self.last_ts_ns, self.record_count)
 
 
 def index_tail(index: bytes | bytearray, offset: int) -> bytes:
+    """Return the last bytes of a file whose index has these entries and starts at this offset."""
     return INDEX_TAIL.pack(len(index) // INDEX_ENTRY.size, INDEX_MAGIC, offset)
 
 
@@ -80,7 +94,7 @@ class Side(IntEnum):
     NONE = 2
 
 
-def _executions(batch: pa.RecordBatch) -> int:
+def _count_executions(batch: pa.RecordBatch) -> int:
     return int(np.count_nonzero(to_numpy(batch["type"]) >= Event.EXECUTE_BUY.value))
 
 
@@ -97,7 +111,7 @@ EVENTS = StoredTable(
         Column("tick_size", pa.uint32(), PLAIN),
         Column("price_divisor", pa.int32(), PLAIN),
     ),
-    views={"orders": every_row, "trades": _executions},
+    views={"orders": every_row, "trades": _count_executions},
     fallback_views=frozenset({"trades"}),
     is_replayable=False,
 )

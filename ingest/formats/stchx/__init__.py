@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ingest.common.timeframes import DAY
 from ingest.formats import samples
 from ingest.formats.base import Format, describe_each_file
 from ingest.formats.stchx import codec
@@ -12,12 +13,13 @@ from ingest.formats.stchx.convert import convert
 from ingest.formats.target import Target
 
 
-def _sample(folder: Path) -> None:
-    minutes = 3 * 1440
-    values = samples.candles(np.random.default_rng(1), minutes, 6_400_000, 900)
-    records = codec.pack(samples.FIRST_DAY * 86_400 + 60 * np.arange(minutes), values.values())
+def _write_sample(folder: Path) -> None:
+    """Write three days of one-minute bars."""
+    count = 3 * DAY // 60
+    values = samples.candles(np.random.default_rng(1), count, start=6_400_000, pace=900)
+    seconds = samples.FIRST_DAY * DAY + 60 * np.arange(count)
     header = {"symbol": "BTC/USDT", "timeframe": "1m", "reserved": ""}
-    codec.write_records(header, [records], folder / "BTC_USDT.1m.stchx")
+    codec.write_records(header, [codec.pack(seconds, values.values())], folder / "BTC_USDT.1m.stchx")
 
 
 FORMAT = Format(
@@ -36,5 +38,5 @@ FORMAT = Format(
         convert=convert,
         folder_files=re.compile(r".*\.stchx"),
     ),
-    sample=_sample,
+    sample=_write_sample,
 )

@@ -1,4 +1,4 @@
-""".stchx bytes: a 64-byte header and fixed 48-byte bars, all big-endian."""
+"""Read and write .stchx: a 64-byte header and fixed 48-byte bars, all big-endian."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
@@ -35,8 +35,16 @@ HEADER = np.dtype(
         ("reserved", "S20"),
     ]
 )
-_FIXED = {"version": 1, "header_length": 64, "record_length": 48, "timestamp_format": 1, "value_format": 1}
-_TEXTS = ("symbol", "timeframe", "reserved")  # kept byte for byte, as Latin-1
+# Fields that have the same value in every file, in the header's order.
+_FIXED_FIELDS = {
+    "version": 1,
+    "header_length": 64,
+    "record_length": 48,
+    "timestamp_format": 1,
+    "value_format": 1,
+}
+_TEXT_FIELDS = ("symbol", "timeframe", "reserved")  # kept byte for byte, as Latin-1
+_SECOND_NS = 10**9
 
 BARS = StoredTable(
     "stchx_bars",
@@ -47,90 +55,125 @@ BARS = StoredTable(
 
 
 def read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
+    """Start to read the bars in the wanted span. The file's size, not its header, says how many there are."""
+    header = _read_header(source, stream)
+    decoded = DecodedSource({name: header[name].decode("latin-1") for name in _TEXT_FIELDS})
+    bar_count = _count_bars(source, int(header["count"]), decoded)
+    timeframe = _timeframe(_decode_text(header["timeframe"]), decoded)
+    (instrument,) = source.instruments([_decode_text(header["symbol"]) or source.file.name])
+    rows = _find_rows(stream, bar_count, wanted)
+
+    def chunks() -> Iterator[Chunk]:
+        is_whole_file = len(rows) == bar_count
+        for first_row, seconds, records in _read_records(source, stream, rows, is_whole_file, decoded):
+            batch = BARS.batch(
+                ts=seconds * 1000,
+                date=local_days(seconds, source.settings["timezone"], 1),
+                seq=arange(first_row, len(records)),
+                instrument=instrument,
+                timeframe=timeframe,
+                **{name: records[name] for name in VALUES},
+            )
+            yield {BARS.name: batch}
+
+    decoded.chunks = chunks()
+    return decoded
+
+
+def _read_header(source: Source, stream: BinaryIO) -> np.void:
     if source.file.size < HEADER.itemsize:
         raise source.damaged(source.file.size, "the file ends inside its header")
-    header = np.frombuffer(read_at(stream, 0, HEADER.itemsize), HEADER)[0]
-    for name, value in _FIXED.items():
-        if header[name] != value:
-            cause = f"unknown {name.replace('_', ' ')} {header[name]} (ticklake reads {value})"
+    (header,) = np.frombuffer(read_at(stream, 0, HEADER.itemsize), HEADER)
+    for name, expected in _FIXED_FIELDS.items():
+        if header[name] != expected:
+            cause = f"unknown {name.replace('_', ' ')} {header[name]} (ticklake reads {expected})"
             raise source.damaged(field_offset(HEADER, name), cause)
-    promised = int(header["count"])
-    if promised > MAX_BARS:
-        cause = f"a count of {promised:,} bars is over the limit of {MAX_BARS:,}"
+    if header["count"] > MAX_BARS:
+        cause = f"a count of {int(header['count']):,} bars is over the limit of {MAX_BARS:,}"
         raise source.damaged(field_offset(HEADER, "count"), cause)
-    reading = DecodedSource({name: header[name].decode("latin-1") for name in _TEXTS})
-    count, spare = divmod(source.file.size - HEADER.itemsize, RECORD.itemsize)
-    if spare or count < promised:
-        reading.cut_short(
-            source.file.size, f"kept {counted(count, 'whole bar')}; the header counts {promised:,}"
+    return header
+
+
+def _count_bars(source: Source, header_count: int, decoded: DecodedSource) -> int:
+    """Return how many whole bars the file has, and warn if the header counts otherwise."""
+    count, spare_bytes = divmod(source.file.size - HEADER.itemsize, RECORD.itemsize)
+    if spare_bytes or count < header_count:
+        detail = f"kept {counted(count, 'whole bar')}; the header counts {header_count:,}"
+        decoded.cut_short(source.file.size, detail)
+    elif count > header_count:  # Stochastix updates the count last
+        decoded.warnings.append(
+            f"the header counts {header_count:,} bars but the file has {count:,}; kept them all"
         )
-    elif count > promised:
-        reading.warnings.append(
-            f"the header counts {promised:,} bars but the file has {count:,}; kept them all"
-        )
-    spelled = _text(header["timeframe"])
-    timeframe = timeframes.normalise(spelled)
+    return count
+
+
+def _timeframe(spelling: str, decoded: DecodedSource) -> str:
+    """Return the header's timeframe in ticklake's spelling or, with a warning, as it is."""
+    timeframe = timeframes.normalise(spelling)
     if timeframe is None:
-        timeframe = spelled or "unknown"
-        reading.warnings.append(f"the timeframe {spelled!r} is not understood; kept as it is")
-    (instrument,) = source.instruments([_text(header["symbol"]) or source.file.name])
-    rows = _search(stream, count, wanted)
-    reading.chunks = _chunks(source, stream, reading, rows, count, instrument=instrument, timeframe=timeframe)
-    return reading
+        decoded.warnings.append(f"the timeframe {spelling!r} is not understood; kept as it is")
+        return spelling or "unknown"
+    return timeframe
 
 
-def _text(field: bytes) -> str:
-    return field.partition(b"\0")[0].decode("utf-8", "backslashreplace")
+def _decode_text(field: bytes) -> str:
+    text, _, _ = field.partition(b"\0")
+    return text.decode("utf-8", "backslashreplace")
 
 
-def _offset(row: int) -> int:
+def _row_offset(row: int) -> int:
     return HEADER.itemsize + row * RECORD.itemsize
 
 
-def _search(stream: BinaryIO, count: int, wanted: ReadRequest) -> range:
-    def time_at(row: int) -> int:
-        return int.from_bytes(read_at(stream, _offset(row), 8)) * 10**9
+def _find_rows(stream: BinaryIO, bar_count: int, wanted: ReadRequest) -> range:
+    """Return the rows in the wanted span, by binary search."""
 
+    def time_ns(row: int) -> int:
+        return int.from_bytes(read_at(stream, _row_offset(row), RECORD["second"].itemsize)) * _SECOND_NS
+
+    all_rows = range(bar_count)
     if wanted.is_whole:
-        return range(count)
-    first, last = wanted.span
-    return range(bisect_left(range(count), first, key=time_at), bisect_right(range(count), last, key=time_at))
+        return all_rows
+    first_ns, last_ns = wanted.span
+    return range(bisect_left(all_rows, first_ns, key=time_ns), bisect_right(all_rows, last_ns, key=time_ns))
 
 
-def _chunks(
-    source: Source, stream: BinaryIO, reading: DecodedSource, rows: range, count: int, **constants: str | None
-) -> Iterator[Chunk]:
-    previous, warned = -1, False
-    for start in rows[::BATCH_ROWS]:
-        size = min(BATCH_ROWS, rows.stop - start)
-        records = np.frombuffer(read_at(stream, _offset(start), size * RECORD.itemsize), RECORD)
-        stamps = records["second"].astype(np.uint64)
-        if (late := stamps > MAX_NS // 10**9).any():
-            row = int(late.argmax())
-            raise source.damaged(
-                _offset(start + row), f"the time {stamps[row]} is not in seconds before 2262"
-            )
-        seconds = stamps.view(np.int64)
-        steps = np.diff(seconds, prepend=previous)
-        if len(rows) < count and (steps < 0).any():
-            where = _offset(start + int((steps < 0).argmax()))
-            raise source.damaged(where, "time runs backwards, so a range cannot be searched for; read it all")
-        if not warned and (warned := bool((steps <= 0).any())):
-            where = _offset(start + int((steps <= 0).argmax()))
-            reading.warnings.append(f"byte {where}: time repeats or runs backwards; kept every bar")
-        previous = int(seconds[-1])
-        yield {
-            BARS.name: BARS.batch(
-                ts=seconds * 1000,
-                date=local_days(seconds, source.settings["timezone"], 1),
-                seq=arange(start, size),
-                **constants,
-                **{name: records[name] for name in VALUES},
-            )
-        }
+def _read_records(
+    source: Source, stream: BinaryIO, rows: range, is_whole_file: bool, decoded: DecodedSource
+) -> Iterator[tuple[int, Vector, Vector]]:
+    """Yield the first row, the times in seconds and the records of each batch, and check the times' order."""
+    previous_second = -1
+    has_warned = False
+    for first_row in rows[::BATCH_ROWS]:
+        count = min(BATCH_ROWS, rows.stop - first_row)
+        records = np.frombuffer(read_at(stream, _row_offset(first_row), count * RECORD.itemsize), RECORD)
+        seconds = _checked_seconds(source, records, first_row)
+        steps = np.diff(seconds, prepend=previous_second)
+        if not is_whole_file and (steps < 0).any():
+            offset = _row_offset(first_row + int((steps < 0).argmax()))
+            cause = "time runs backwards, so a range cannot be searched for; read it all"
+            raise source.damaged(offset, cause)
+        if not has_warned and (steps <= 0).any():
+            offset = _row_offset(first_row + int((steps <= 0).argmax()))
+            decoded.warnings.append(f"byte {offset}: time repeats or runs backwards; kept every bar")
+            has_warned = True
+        previous_second = int(seconds[-1])
+        yield first_row, seconds, records
+
+
+def _checked_seconds(source: Source, records: Vector, first_row: int) -> Vector:
+    """Return the records' times as signed integers. One that is too late is most likely in milliseconds."""
+    seconds = records["second"].astype(np.uint64)
+    is_too_late = seconds > MAX_NS // _SECOND_NS
+    if is_too_late.any():
+        row = int(is_too_late.argmax())
+        cause = f"the time {seconds[row]} is not in seconds before 2262"
+        raise source.damaged(_row_offset(first_row + row), cause)
+    return seconds.view(np.int64)
 
 
 def pack(seconds: Vector, values: Iterable[Vector]) -> Vector:
+    """Return records made of times and of columns in the order of VALUES."""
     records = np.empty(len(seconds), RECORD)
     records["second"] = seconds
     for name, column in zip(VALUES, values, strict=True):
@@ -139,15 +182,23 @@ def pack(seconds: Vector, values: Iterable[Vector]) -> Vector:
 
 
 def write_records(header: Json, batches: Iterable[Vector], path: Path) -> None:
+    """Write a file of these records. The header is written last, once their count is known."""
+    count = 0
     with path.open("wb") as out:
         out.seek(HEADER.itemsize)
-        count = sum(out.write(records.data) for records in batches) // RECORD.itemsize
+        for records in batches:
+            out.write(records.data)
+            count += len(records)
+        texts = [header[name].encode("latin-1") for name in _TEXT_FIELDS]
         out.seek(0)
-        texts = (header[name].encode("latin-1") for name in _TEXTS)
-        out.write(np.array((MAGIC, *_FIXED.values(), count, *texts), HEADER).tobytes())
+        out.write(np.array((MAGIC, *_FIXED_FIELDS.values(), count, *texts), HEADER).tobytes())
 
 
 def write(header: Json, chunks: Iterable[Chunk], path: Path) -> None:
-    batches = (chunk[BARS.name] for chunk in chunks)
-    records = (pack(to_numpy(b["ts"]) // 1000, (to_numpy(b[name]) for name in VALUES)) for b in batches)
-    write_records(header, records, path)
+    """Write back the file from which `read` made this header and these chunks."""
+
+    def to_records(batch: pa.RecordBatch) -> Vector:
+        seconds = to_numpy(batch["ts"]) // 1000
+        return pack(seconds, (to_numpy(batch[name]) for name in VALUES))
+
+    write_records(header, (to_records(chunk[BARS.name]) for chunk in chunks), path)
