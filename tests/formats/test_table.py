@@ -12,7 +12,8 @@ import pytest
 
 from ingest import Lake, ReadOptions, UsageError, open_file
 from ingest.formats import gzipped, table, unpacking
-from ingest.formats.table import holding, lines
+from ingest.formats.table import spill
+from ingest.formats.table.input import lines
 from ingest.formats.table.options import check_options
 from tests.support.helpers import failure, ingested, put, quietly, rows, survives, view_of
 
@@ -27,7 +28,7 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(unpacking, "BLOCK_BYTES", 97)
     monkeypatch.setattr(gzipped, "BLOCK_BYTES", 97)
     monkeypatch.setattr(lines, "BLOCK_BYTES", 500)
-    monkeypatch.setattr(holding, "MEMORY_BYTES", 1000)
+    monkeypatch.setattr(spill, "MEMORY_BYTES", 1000)
 
 
 def ns(moment):

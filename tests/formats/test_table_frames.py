@@ -13,8 +13,9 @@ import pytest
 from ingest import FormatError, ReadOptions, UsageError, write_file
 from ingest.formats import gzipped, unpacking
 from ingest.formats.inputs import FileTree
-from ingest.formats.table import lines, spool
-from ingest.formats.table.querying import typed
+from ingest.formats.table import spool
+from ingest.formats.table.input import lines
+from ingest.formats.table.typed_table import read_typed
 from ingest.storage.location import Location
 from tests.support.helpers import failure, put, view_of
 
@@ -160,7 +161,7 @@ def test_a_level_of_tickers_in_the_columns_becomes_the_instrument(is_flat):
 
 def columns_of(text, **options):
     place = Location.of(put("a.csv", text))
-    return typed(FileTree(place).find(place.path), ReadOptions(**options)).rows.read_all()
+    return read_typed(FileTree(place).find(place.path), ReadOptions(**options)).rows.read_all()
 
 
 def test_typed_keeps_names_and_needs_no_view():

@@ -1,5 +1,13 @@
 """Tables: CSV, TSV and other text, Parquet, and data frames. See docs/formats/table.md.
 
+A table is read in three steps, each with a folder, and `reader` runs them:
+
+- `input` opens text, Parquet or a frame as blocks of unparsed cells.
+- `parsing` turns a column of cells into numbers, times or words.
+- `mapping` decides which view the table is and what each column means, and makes the view's rows.
+
+What we know of vendors is data, in `names` and `vendors`. `typed_table` reads a file for a query to use.
+
 Arrow's CSV, Parquet and compute modules are slow to import, so the functions here load them when called.
 """
 
@@ -20,49 +28,51 @@ __all__ = ["FORMAT", "as_arrow", "spool", "timeframe_of"]
 
 def spool(data: Any, path: Path) -> None:
     """Write a pandas or Polars frame, or Arrow data, as a table. The same rows give the same bytes."""
-    from ingest.formats.table import frames
+    from ingest.formats.table.input import frames
 
     frames.spool(data, path)
 
 
 def as_arrow(data: Any) -> pa.RecordBatchReader:
-    """A pandas or Polars frame, or Arrow data. DuckDB's own reading of a frame would cut nanoseconds."""
-    from ingest.formats.table import frames
+    """Return a pandas or Polars frame, or Arrow data, as batches. DuckDB's own way would cut nanoseconds."""
+    from ingest.formats.table.input import frames
 
     return frames.as_arrow(data)
 
 
 def timeframe_of(text: str) -> str | None:
-    """As vendors write it, such as `D` or `5`."""
-    from ingest.formats.table import words
+    """Return the timeframe that a vendor's word such as `D` or `5` means, or None."""
+    from ingest.formats.table.parsing import words
 
     return words.timeframe_of(text)
 
 
-def _read(source: Source, stream: BinaryIO, wanted: ReadRequest) -> DecodedSource:
+def _read(source: Source, stream: BinaryIO, request: ReadRequest) -> DecodedSource:
     from ingest.formats.table import reader
 
     return reader.read(source, stream)
 
 
-def _sample(folder: Path) -> None:
-    days = [date_of(samples.FIRST_DAY + number) for number in range(84) if number % 7 < 5]
-    bars = zip(days, *samples.candles(np.random.default_rng(6), len(days), 18_500, 60).values(), strict=True)
+def _write_sample(folder: Path) -> None:
+    """Write twelve weeks of made-up daily bars."""
+    weekdays = [date_of(samples.FIRST_DAY + offset) for offset in range(12 * 7) if offset % 7 < 5]
+    candles = samples.candles(np.random.default_rng(6), len(weekdays), 18_500, 60)
     lines = [
-        f"{day},{o:.2f},{high:.2f},{low:.2f},{c:.2f},{volume:.0f}\n" for day, o, high, low, c, volume in bars
+        f"{day},{open_:.2f},{high:.2f},{low:.2f},{close:.2f},{volume:.0f}\n"
+        for day, open_, high, low, close, volume in zip(weekdays, *candles.values(), strict=True)
     ]
     (folder / "CORP.csv").write_text("Date,Open,High,Low,Close,Volume\n" + "".join(lines), newline="\n")
 
 
-_ENDINGS = (".csv", ".txt", ".tsv", ".parquet")
+_EXTENSIONS = (".csv", ".txt", ".tsv", ".parquet")
 FORMAT = Format(
     name="table",
     revision=1,
-    extensions=(*_ENDINGS, *(f"{ending}.gz" for ending in _ENDINGS)),
+    extensions=(*_EXTENSIONS, *(f"{extension}.gz" for extension in _EXTENSIONS)),
     read_on_request=True,
     unpacks=True,
     tables=tuple(TABLES.values()),
     describe=describe,
     read=_read,
-    sample=_sample,
+    sample=_write_sample,
 )

@@ -62,7 +62,7 @@ def check_options(options: ReadOptions) -> None:
             f"the timeframe {options.timeframe!r} is not written like 30s, 5m, 4h, 1d, 1w or 1mo"
         )
     if options.date_format is not None:
-        from ingest.formats.table.times import check_date_format
+        from ingest.formats.table.parsing.times import check_date_format
 
         check_date_format(options.date_format)
     _check_column_names(options.columns or ())

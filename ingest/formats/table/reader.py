@@ -1,4 +1,4 @@
-"""A table's rows, from its first byte to chunks of a stored table."""
+"""Read a table from its first byte to chunks of a stored table. This is the place to start reading."""
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -15,127 +15,153 @@ from ingest.common.text import printable
 from ingest.common.wording import some_of
 from ingest.formats.base import DecodedSource, Source
 from ingest.formats.options import ReadOptions
-from ingest.formats.table.opening import opened
+from ingest.formats.table.input.opening import open_table
+from ingest.formats.table.input.raw_table import RawTable
+from ingest.formats.table.mapping.bid_ask_bars import split_bid_ask_bars
+from ingest.formats.table.mapping.order import in_true_order
+from ingest.formats.table.mapping.plan import MAX_COLUMNS_LISTED, ReadPlan, make_plan
+from ingest.formats.table.mapping.rows import TICK_COUNT, WRITTEN_DAY, RowBuilder, fill_forward
+from ingest.formats.table.mapping.timeframe import BarSpacing
 from ingest.formats.table.options import options_of
-from ingest.formats.table.order import true_order
-from ingest.formats.table.plan import Plan, make_plan
-from ingest.formats.table.rows import TICK_COUNT, WRITTEN, Converter
-from ingest.formats.table.sheet import Sheet
-from ingest.formats.table.sides import stack_sides
-from ingest.formats.table.spacing import Spacing
 from ingest.formats.table.tables import TABLES
 
-_OURS = ("seq", "source_id", "format")  # what a table from `ticklake sql` has, and a lake makes anew
+_LAKE_COLUMNS = ("seq", "source_id", "format")
+"""What a table from `ticklake sql` has and a lake makes anew, so that leaving them out needs no note."""
+
+ViewRows = dict[str, Any]
+"""Some rows, as a column or a constant for each of the view's columns that the table has."""
 
 
 def read(source: Source, stream: BinaryIO) -> DecodedSource:
-    reading = DecodedSource({})
-    reading.chunks = _chunks(source, stream, reading)
-    return reading
+    """Start to read a source. Nothing happens until its chunks are asked for."""
+    decoded = DecodedSource({})
+    decoded.chunks = _read_chunks(source, stream, decoded)
+    return decoded
 
 
-def _chunks(source: Source, stream: BinaryIO, reading: DecodedSource) -> Iterator[Chunk]:
-    options, count = options_of(source), 0
-    with opened(source, stream, reading) as whole:
-        sheet = stack_sides(whole)
-        if first := next(sheet.blocks, None):
-            plan = make_plan(sheet, first, options.view)
-            table = TABLES[plan.view]
-            reading.header["view"] = plan.view
-            volumes = _Volumes(plan)
-            converter = Converter(sheet, plan, options, reading, source.settings["name"])
-            rows = converter.batches(chain([first], sheet.blocks))
-            for values in _finished(sheet, plan, options, reading, map(volumes.observe, rows)):
-                volumes.choose(values)
-                values["seq"] = arange(count, len(values["ts"]))
-                count += len(values["ts"])
-                values.setdefault("side", pa.nulls(len(values["ts"]), LABEL))
-                yield {table.name: table.batch(**dict.fromkeys(table.names) | values)}
-            reading.notes[:0] = _notes(sheet, plan, volumes.takes_ticks)
-    if not count:
-        reading.warnings.append("the table has no rows")
+def _read_chunks(source: Source, stream: BinaryIO, decoded: DecodedSource) -> Iterator[Chunk]:
+    options = options_of(source)
+    row_count = 0
+    with open_table(source, stream, decoded) as table:
+        table = split_bid_ask_bars(table)
+        first_block = next(table.blocks, None)
+        if first_block is not None:
+            plan = make_plan(table, first_block, options.view)
+            decoded.header["view"] = plan.view
+            builder = RowBuilder(table, plan, options, decoded, source.settings["name"])
+            batches = builder.batches(chain([first_block], table.blocks))
+            if plan.view == "bars":
+                finished = _finish_bars(batches, table, plan, options, decoded)
+            else:
+                finished = _finish_ticks(batches, table, plan, decoded)
+            for rows in finished:
+                yield _to_chunk(rows, plan.view, first_seq=row_count)
+                row_count += len(rows["ts"])
+    if not row_count:
+        decoded.warnings.append("the table has no rows")
 
 
-class _Volumes:
-    """Chooses between a volume and a count of ticks. No bar comes out before all have gone in."""
-
-    def __init__(self, plan: Plan) -> None:
-        self._plan = plan
-        self._filled: set[str] = set()
-
-    @property
-    def takes_ticks(self) -> bool:
-        return self._filled == {TICK_COUNT}
-
-    def observe(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        if self._plan.tick_count is not None:
-            self._filled |= {name for name in ("volume", TICK_COUNT) if pc.max(pc.abs(batch[name])).as_py()}
-        return batch
-
-    def choose(self, values: dict[str, Any]) -> None:
-        counts = values.pop(TICK_COUNT, None)
-        if self.takes_ticks:
-            values["volume"] = counts
+def _to_chunk(rows: ViewRows, view: str, first_seq: int) -> Chunk:
+    """Number the rows, and fill the stored table's other columns with nulls."""
+    stored_table = TABLES[view]
+    count = len(rows["ts"])
+    nulls = dict.fromkeys(stored_table.names) | {"side": pa.nulls(count, LABEL)}
+    columns = nulls | rows | {"seq": arange(first_seq, count)}
+    return {stored_table.name: stored_table.batch(**columns)}
 
 
-def _notes(sheet: Sheet, plan: Plan, takes_ticks: bool) -> list[str]:
-    notes, ticks = [], plan.tick_count if takes_ticks else None
-    if unused := [
-        printable(sheet.names[n]) for n in plan.unused if sheet.names[n] not in _OURS and n != ticks
-    ]:
-        notes.append(f"left out the columns that `{plan.view}` does not have: {some_of(unused, 12)}")
-    if ticks is not None:
-        notes.append(ticks_note(sheet.names[ticks], sheet.names[plan.columns["volume"]]))
-    return notes
+def _finish_ticks(
+    batches: Iterable[pa.RecordBatch], table: RawTable, plan: ReadPlan, decoded: DecodedSource
+) -> Iterator[ViewRows]:
+    """Yield trades, quotes, depth or orders oldest first."""
+    batches = in_true_order(batches, decoded)
+    if plan.view == "quotes" and plan.vendor.blank_is_unchanged and "instrument" not in plan.columns:
+        batches = fill_forward(batches, ("bid_price", "ask_price"))
+    for batch in batches:
+        yield _columns_by_name(batch)
+    decoded.notes[:0] = _column_notes(table, plan, takes_tick_count=False)
 
 
-def ticks_note(ticks: str, volume: str) -> str:
-    return f"the volume is {printable(ticks)}, a count of ticks, since {printable(volume)} is 0 throughout"
+def _finish_bars(
+    batches: Iterable[pa.RecordBatch],
+    table: RawTable,
+    plan: ReadPlan,
+    options: ReadOptions,
+    decoded: DecodedSource,
+) -> Iterator[ViewRows]:
+    """Yield bars oldest first. None comes out before all have gone in, to show their timeframe and volume."""
+    spacing = BarSpacing(table, options.timeframe and timeframes.normalise(options.timeframe))
+    nonzero_volumes: set[str] = set()
+
+    def observed_batches() -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            if plan.tick_count_column is not None:
+                nonzero_volumes.update(name for name in ("volume", TICK_COUNT) if _has_nonzero(batch[name]))
+            spacing.observe(batch)
+            yield batch
+
+    ordered_batches = in_true_order(observed_batches(), decoded, hold_all=True)
+    first_batch = next(ordered_batches, None)  # this reads the whole file
+    takes_tick_count = nonzero_volumes == {TICK_COUNT}
+    if first_batch is not None:
+        default_timeframe = spacing.decide(decoded)
+        for batch in chain([first_batch], ordered_batches):
+            bars = (
+                {"basis": "trade"} | _columns_by_name(batch) | _timeframe_and_date(batch, default_timeframe)
+            )
+            if takes_tick_count:
+                bars["volume"] = batch[TICK_COUNT]
+            yield bars
+    decoded.notes[:0] = _column_notes(table, plan, takes_tick_count)
 
 
-def _finished(
-    sheet: Sheet, plan: Plan, options: ReadOptions, reading: DecodedSource, rows: Iterable[pa.RecordBatch]
-) -> Iterator[dict[str, Any]]:
-    """In true order, with what only the whole file or the rows before could tell."""
-    keys = ("instrument", "ts", "trade_id")
-    if plan.view != "bars":
-        columns = map(_columns, true_order(rows, reading, keys))
-        carries = (
-            plan.vendor.blank_is_unchanged and plan.view == "quotes" and "instrument" not in plan.columns
-        )
-        yield from carried(columns) if carries else columns
-        return
-    spacing = Spacing(sheet, options.timeframe and timeframes.normalise(options.timeframe))
-    timeframe = None
-    for number, batch in enumerate(true_order(map(spacing.add, rows), reading, keys, waits=True)):
-        timeframe = timeframe if number else spacing.conclude(reading)
-        yield _bars(_columns(batch), timeframe)
+def _has_nonzero(numbers: pa.Array) -> bool:
+    return bool(pc.max(pc.abs(numbers)).as_py())
 
 
-def _columns(batch: pa.RecordBatch) -> dict[str, Any]:
+def _columns_by_name(batch: pa.RecordBatch) -> ViewRows:
     return dict(zip(batch.schema.names, batch.columns, strict=True))
 
 
-def _bars(values: dict[str, Any], timeframe: str | None) -> dict[str, Any]:
-    names, codes = [timeframe], np.zeros(len(values["ts"]), np.int32)
-    if (own := values.get("timeframe")) is not None and own.null_count < len(own):
-        stated = own.dictionary.to_pylist()
-        names = list(dict.fromkeys([*stated, *names * bool(own.null_count)]))
-        codes = to_numpy(own.indices)
-        if own.null_count:
-            codes = np.where(is_valid(own), codes, names.index(timeframe))
-    is_daily = np.array([(timeframes.seconds(name or "") or 0) >= timeframes.DAY for name in names])
-    date = np.where(is_daily.take(codes), to_numpy(values[WRITTEN]), to_numpy(values["date"]))
-    return {"basis": "trade"} | values | {"timeframe": label_array(names, codes), "date": date}
+def _timeframe_and_date(bars: pa.RecordBatch, default_timeframe: str | None) -> ViewRows:
+    """Return each bar's timeframe, and its date, which for a daily or longer bar is the one written."""
+    labels = [default_timeframe]
+    codes = np.zeros(len(bars), np.int32)
+    if "timeframe" in bars.schema.names and bars["timeframe"].null_count < len(bars):
+        stated = bars["timeframe"]
+        labels = stated.dictionary.to_pylist()
+        codes = to_numpy(stated.indices)
+        if stated.null_count:
+            if default_timeframe not in labels:
+                labels.append(default_timeframe)
+            codes = np.where(is_valid(stated), codes, labels.index(default_timeframe))
+    is_daily_or_longer = np.array(
+        [(timeframes.seconds(label or "") or 0) >= timeframes.DAY for label in labels]
+    )
+    dates = np.where(is_daily_or_longer.take(codes), to_numpy(bars[WRITTEN_DAY]), to_numpy(bars["date"]))
+    return {"timeframe": label_array(labels, codes), "date": dates}
 
 
-def carried(
-    batches: Iterable[dict[str, Any]], names: Iterable[str] = ("bid_price", "ask_price")
-) -> Iterator[dict[str, Any]]:
-    """With each missing price the same as the one before it."""
-    last = dict.fromkeys(names, pa.scalar(None, pa.float64()))
-    for values in batches:
-        for name in last:
-            values[name] = pc.fill_null_forward(values[name]).fill_null(last[name])
-            last[name] = values[name][-1]
-        yield values
+def _column_notes(table: RawTable, plan: ReadPlan, takes_tick_count: bool) -> list[str]:
+    """Return the notes on the columns that were left out, and on a count of ticks taken for the volume."""
+    names = table.column_names
+    tick_count_column = plan.tick_count_column if takes_tick_count else None
+    left_out = [
+        printable(names[column])
+        for column in plan.unused_columns
+        if names[column] not in _LAKE_COLUMNS and column != tick_count_column
+    ]
+    notes = []
+    if left_out:
+        listed = some_of(left_out, MAX_COLUMNS_LISTED)
+        notes.append(f"left out the columns that `{plan.view}` does not have: {listed}")
+    if tick_count_column is not None:
+        notes.append(tick_count_note(names[tick_count_column], names[plan.columns["volume"]]))
+    return notes
+
+
+def tick_count_note(tick_count_name: str, volume_name: str) -> str:
+    return (
+        f"the volume is {printable(tick_count_name)}, a count of ticks, "
+        f"since {printable(volume_name)} is 0 throughout"
+    )

@@ -1,56 +1,61 @@
-"""One stored table for each view that a table can fill. They have the view's own columns."""
+"""The stored tables: one for each view that a table can fill, with that view's columns."""
 
 import pyarrow as pa
 
 from ingest.common.arrays import LABEL
 from ingest.common.tables import BOOK, DELTA, PLAIN, UTC_NS, Column, StoredTable, every_row, leading_columns
 
-PRICES = ("open", "high", "low", "close", "price", "bid_price", "ask_price")
+BAR_PRICES = ("open", "high", "low", "close")
+PRICES = (*BAR_PRICES, "price", "bid_price", "ask_price")
 SIZES = ("volume", "open_interest", "size", "bid_size", "ask_size")
 ORDER_ID = pa.decimal128(38, 0)  # some are negative, and some need all of 64 bits
 
 
-def _numbers(*names: str) -> tuple[Column, ...]:
+def _number_columns(*names: str) -> tuple[Column, ...]:
     return tuple(Column(name, pa.float64(), nullable=True) for name in names)
 
 
-def _table(view: str, *columns: Column, feeds: tuple[str, ...] = ()) -> StoredTable:
-    views = dict.fromkeys((view, *feeds), every_row)
+def _stored_table(view: str, *columns: Column, other_views: tuple[str, ...] = ()) -> StoredTable:
+    views = dict.fromkeys((view, *other_views), every_row)
     return StoredTable(f"table_{view}", "table", (*leading_columns(UTC_NS), *columns), views)
 
 
 _SIDE = Column("side", LABEL, nullable=True)
 _RECEIVED = Column("ts_recv", UTC_NS, DELTA, nullable=True)
 TABLES = {
-    "bars": _table(
+    "bars": _stored_table(
         "bars",
         Column("timeframe", LABEL),
         Column("basis", LABEL),
-        *_numbers("open", "high", "low", "close", "volume", "open_interest"),
+        *_number_columns("open", "high", "low", "close", "volume", "open_interest"),
     ),
-    "trades": _table(
+    "trades": _stored_table(
         "trades",
-        *_numbers("price", "size"),
+        *_number_columns("price", "size"),
         _SIDE,
         Column("trade_id", pa.int64(), DELTA, nullable=True),
-        *_numbers("open_interest"),
+        *_number_columns("open_interest"),
         _RECEIVED,
     ),
-    "quotes": _table("quotes", *_numbers("bid_price", "bid_size", "ask_price", "ask_size"), _RECEIVED),
-    "depth": _table("depth", _SIDE, *_numbers("price", "size"), _RECEIVED, feeds=(BOOK,)),
-    "orders": _table(
+    "quotes": _stored_table(
+        "quotes", *_number_columns("bid_price", "bid_size", "ask_price", "ask_size"), _RECEIVED
+    ),
+    "depth": _stored_table("depth", _SIDE, *_number_columns("price", "size"), _RECEIVED, other_views=(BOOK,)),
+    "orders": _stored_table(
         "orders",
         Column("action", LABEL),
         _SIDE,
-        *_numbers("price", "size"),
+        *_number_columns("price", "size"),
         Column("order_id", ORDER_ID, PLAIN, nullable=True),
         _RECEIVED,
     ),
 }
-REQUIRED = {
-    "bars": ("open", "high", "low", "close"),
+"""The stored table of each view."""
+REQUIRED_COLUMNS = {
+    "bars": BAR_PRICES,
     "trades": ("price",),
     "quotes": ("bid_price", "ask_price"),
     "depth": ("side", "price", "size"),
     "orders": ("action", "side", "price", "size"),
 }
+"""The columns, besides a time, that a table must have to fill each view."""

@@ -10,7 +10,7 @@ import pyarrow as pa
 from ingest.common.errors import FormatError
 from ingest.formats.inputs import FileTree, InputFile
 from ingest.formats.options import ReadOptions
-from ingest.formats.table.querying import Typed, typed
+from ingest.formats.table.typed_table import TypedTable, read_typed
 from ingest.query import syntax
 from ingest.query.definitions import identifier, literal
 from ingest.query.session import Session
@@ -64,12 +64,12 @@ def _typed(session: Session, path: str, options: ReadOptions, days: list[Days]) 
     return " UNION ALL BY NAME ".join(session.lend(own.rows) for own in tables)
 
 
-def _read(file: InputFile, options: ReadOptions) -> Typed:
+def _read(file: InputFile, options: ReadOptions) -> TypedTable:
     """An export's code page is first of all that of its result, so a file that is UTF-8 is read as such."""
     if options.codepage:
         with suppress(FormatError):
-            return typed(file, replace(options, codepage=None))
-    return typed(file, options)
+            return read_typed(file, replace(options, codepage=None))
+    return read_typed(file, options)
 
 
 def _json(session: Session, path: str) -> str:

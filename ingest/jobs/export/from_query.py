@@ -9,7 +9,7 @@ from ingest.common.wording import did_you_mean
 from ingest.formats import table
 from ingest.formats.base import Format
 from ingest.formats.options import ReadOptions
-from ingest.formats.table.names import NO_PERIOD
+from ingest.formats.table.names import NO_TIMEFRAME
 from ingest.jobs.export import query_columns, query_times
 from ingest.jobs.export.bare_files import Days, with_typed_files
 from ingest.jobs.export.query_columns import Given
@@ -102,7 +102,7 @@ def _select(
     session.run(
         [f"CREATE TABLE _selected AS SELECT {listed} FROM _given AS g WHERE {kept}", "DROP TABLE _given"]
     )
-    return plan.columns | {name: number for name, number in vars(plan.when).items() if number is not None}
+    return plan.columns | {name: number for name, number in vars(plan.time).items() if number is not None}
 
 
 def _bar_filters(request: Request, view: str) -> list[str]:
@@ -118,7 +118,7 @@ def _normalise_timeframes(session: Session, given: str | None) -> bool:
     """Returns whether some bars took the given one, since their own says only `intraday`."""
     takes_given = False
     for (spelled,) in session.rows("SELECT DISTINCT timeframe FROM _selected WHERE timeframe <> ''"):
-        is_open = spelled.casefold() in NO_PERIOD
+        is_open = spelled.casefold() in NO_TIMEFRAME
         if timeframe := given if is_open else timeframes.normalise(spelled) or table.timeframe_of(spelled):
             old, new, takes_given = literal(spelled), literal(timeframe), takes_given or is_open
             session.run([f"UPDATE _selected SET timeframe = {new} WHERE timeframe = {old}"])

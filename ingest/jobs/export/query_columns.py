@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from ingest.common.errors import ExportError
 from ingest.common.wording import counted
 from ingest.formats.table import result
-from ingest.formats.table.result import Plan, Result
+from ingest.formats.table.result import ReadPlan, Result
 from ingest.formats.table.tables import PRICES
 from ingest.jobs.export.request import Request
 from ingest.query.definitions import definitions, identifier, literal, nullable
@@ -67,7 +67,7 @@ class Given:
 def choose_view(given: Given, request: Request, views: list[str]) -> str:
     """Of the target's views. With a timeframe, trades will be made into bars."""
     exact, columns = given.result.exact.keys() | {"timeframe"}, given.result.columns
-    are_trades = "close" not in exact and (exact >= {"price", "size"} or not columns.has_a_range)
+    are_trades = "close" not in exact and (exact >= {"price", "size"} or not columns.has_bar_prices)
     if request.timeframe and request.view != "bars" and are_trades and "price" in given.of_view("trades"):
         return "trades"
     if request.view:
@@ -79,15 +79,15 @@ def choose_view(given: Given, request: Request, views: list[str]) -> str:
 
     if not (named := [view for view in views if exact >= set(REQUIRED[view])]):
         usual = given.result.views()
-        if columns.has_a_range and "bars" not in views:
+        if columns.has_bar_prices and "bars" not in views:
             raise ExportError(f"the query has the columns of bars, and not of {' or '.join(views)}")
-        if len(named := ["bars"] if columns.has_a_range else [own for own in usual if own in views]) > 1:
+        if len(named := ["bars"] if columns.has_bar_prices else [own for own in usual if own in views]) > 1:
             raise ExportError(f"the query's columns fit {' and '.join(named)}. Choose with --view.")
     view = max(named or views, key=fit)
     if view == "depth" and "trades" in views:  # the two have the same columns, but other words for a side
         side = given.of_view(view).get("side")
         has_levels = side is not None and given.count(f"lower({given.text(side)}) IN ('bid', 'ask')")
-        return "depth" if has_levels or columns.has_levels(side) else "trades"
+        return "depth" if has_levels or columns.has_book_sides(side) else "trades"
     return view
 
 
@@ -102,10 +102,10 @@ def require_columns(given: Given, view: str, found: set[str]) -> None:
         )
 
 
-def expressions(given: Given, plan: Plan, reads_a_file: bool) -> dict[str, str]:
+def expressions(given: Given, plan: ReadPlan, reads_a_file: bool) -> dict[str, str]:
     """A vendor's words, such as BUY, are read in a file's columns and in those that have a vendor's name."""
     values = {name: given.column(number) for name, number in plan.columns.items()}
-    readers = result.readers(plan.view, plan.side_may_be_a)
+    readers = result.fixed_word_parsers(plan.view, plan.a_means_sell)
     for name, number in plan.columns.items():
         if name in PRICES and given.kinds[number] == "FLOAT":
             values[name] += "::VARCHAR"  # 0.57, not 0.5699999928
@@ -120,8 +120,8 @@ def expressions(given: Given, plan: Plan, reads_a_file: bool) -> dict[str, str]:
     if "suffix" in values:
         suffix = f"nullif({given.text(plan.columns['suffix'])}, '')"
         values["instrument"] += f" || coalesce('.' || {suffix}, '')"
-    if (ticks := plan.tick_count) is not None and _takes_ticks(given, plan.columns["volume"], ticks):
-        given.notes.append(result.ticks_note(given.names[ticks], given.names[plan.columns["volume"]]))
+    if (ticks := plan.tick_count_column) is not None and _takes_ticks(given, plan.columns["volume"], ticks):
+        given.notes.append(result.tick_count_note(given.names[ticks], given.names[plan.columns["volume"]]))
         values["volume"], plan.columns["tick_count"] = given.column(ticks), ticks
     return values
 
@@ -133,20 +133,23 @@ def _takes_ticks(given: Given, volume: int, ticks: int) -> bool:
     return bool(has_ticks) and not has_volume
 
 
-def guarded(given: Given, plan: Plan, values: dict[str, str]) -> tuple[dict[str, str], str]:
+def guarded(given: Given, plan: ReadPlan, values: dict[str, str]) -> tuple[dict[str, str], str]:
     """The values, and the rows to keep, once columns such as `type` have had their say."""
     marked: dict[str | None, list[str]] = {}
     for number, guard in plan.guards.items():
         for cell, mark in given.meanings(number, guard).items():
             marked.setdefault(mark, []).append(f"{given.text(number)} = {literal(cell)}")
     rows = {mark: f"({' OR '.join(tests)})" for mark, tests in marked.items() if mark}
-    if result.DELETED in rows:
-        return values | {"size": f"CASE WHEN {rows[result.DELETED]} THEN 0 ELSE {values['size']} END"}, "true"
-    if result.OTHER in rows:
-        given.notes.append(result.left_out(given.count(rows[result.OTHER])))
-        return values, f"NOT {rows[result.OTHER]}"
-    if result.TRADE in rows:
-        bare = f"({rows[result.TRADE]} AND {values['bid_price']} IS NULL AND {values['ask_price']} IS NULL)"
+    if result.DELETED_LEVEL in rows:
+        return values | {
+            "size": f"CASE WHEN {rows[result.DELETED_LEVEL]} THEN 0 ELSE {values['size']} END"
+        }, "true"
+    if result.NOT_A_TRADE in rows:
+        given.notes.append(result.non_trades_note(given.count(rows[result.NOT_A_TRADE])))
+        return values, f"NOT {rows[result.NOT_A_TRADE]}"
+    if result.TRADE_AMONG_QUOTES in rows:
+        is_trade = rows[result.TRADE_AMONG_QUOTES]
+        bare = f"({is_trade} AND {values['bid_price']} IS NULL AND {values['ask_price']} IS NULL)"
         given.notes += (
             [f"left out {counted(count, 'row')} with no price"] if (count := given.count(bare)) else []
         )

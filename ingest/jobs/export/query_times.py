@@ -17,8 +17,8 @@ def times(given: Given, options: ReadOptions, zone: str) -> dict[str, str]:
     """`unix_ns`, and the `ts` and `date` that follow from it. Days are cut in `zone`."""
     when = given.result.time
     ns = _nanoseconds(given, options)
-    twin = "NULL" if when.twin is None else given.column(when.twin)
-    if when.twin is not None and given.count(f"abs(epoch_us({twin}::TIMESTAMPTZ) - {ns} // 1000) > 1"):
+    twin = "NULL" if when.rounded_ts is None else given.column(when.rounded_ts)
+    if when.rounded_ts is not None and given.count(f"abs(epoch_us({twin}::TIMESTAMPTZ) - {ns} // 1000) > 1"):
         raise ExportError("the query's ts and unix_ns disagree. Leave out the one that is out of date.")
     given.session.define({"_time": Scope()})
     day = written_day(given)
@@ -29,7 +29,7 @@ def times(given: Given, options: ReadOptions, zone: str) -> dict[str, str]:
 def written_day(given: Given) -> int | None:
     """The column that is the rows' date, if one is."""
     when = given.result.time
-    days = (given.result.exact.get("date"), when.main, when.day)
+    days = (given.result.exact.get("date"), when.main, when.written_day)
     return next((day for day in days if day is not None and given.kinds[day] == "DATE"), None)
 
 

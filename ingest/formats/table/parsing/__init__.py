@@ -1,0 +1,1 @@
+"""Step 2: turn a column of cells into numbers, times or words. Nothing here chooses a column."""
