@@ -1,1 +1,1 @@
-"""What every layer shares: errors, storage, table descriptions and small helpers."""
+"""What every layer shares: errors, times and zones, descriptions of tables, and small helpers."""

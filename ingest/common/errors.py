@@ -22,6 +22,7 @@ class MissingOptionError(FormatError):
         """The name of the field of `ReadOptions` that is needed."""
 
     def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        """Pickle both arguments, so that the error can come back from a worker."""
         return type(self), (str(self), self.option)
 
 

@@ -4,29 +4,36 @@ from dataclasses import fields
 from itertools import islice
 from typing import Any, ClassVar
 
-_ITEMS, _CHARACTERS = 2, 200
+_MAX_ITEMS = 2
+_MAX_CHARACTERS = 200
 
 
 class ShortRepr:
-    """For a dataclass with `repr=False`."""
+    """Gives a dataclass with `repr=False` a repr in which long lists, dicts and texts are cut short."""
 
     _totals: ClassVar[tuple[str, ...]] = ()
-    """Properties to show before the fields."""
+    """The names of properties to show before the fields."""
 
     def __repr__(self: Any) -> str:
         names = [*self._totals, *(field.name for field in fields(self))]
-        return (
-            f"{type(self).__name__}({', '.join(f'{name}={_short(getattr(self, name))}' for name in names)})"
-        )
+        attributes = ", ".join(f"{name}={_abbreviate(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({attributes})"
 
 
-def _short(value: Any) -> str:
-    if not isinstance(value, list | dict):
-        return text if len(text := repr(value)) <= _CHARACTERS else f"{text[:_CHARACTERS]}…"
+def _abbreviate(value: Any) -> str:
     if isinstance(value, dict):
-        shown, ends = [f"{key!r}: {_short(own)}" for key, own in islice(value.items(), _ITEMS)], "{}"
-    else:
-        shown, ends = list(map(_short, value[:_ITEMS])), "[]"
-    return (
-        ends[0] + ", ".join(shown + [f"and {len(value) - _ITEMS:,} more"] * (len(value) > _ITEMS)) + ends[1]
-    )
+        shown = [f"{key!r}: {_abbreviate(item)}" for key, item in islice(value.items(), _MAX_ITEMS)]
+        return "{" + _join_items(shown, len(value)) + "}"
+    if isinstance(value, list):
+        shown = [_abbreviate(item) for item in value[:_MAX_ITEMS]]
+        return "[" + _join_items(shown, len(value)) + "]"
+    text = repr(value)
+    return text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…"
+
+
+def _join_items(shown: list[str], total: int) -> str:
+    """Join the items that are shown, and say how many more there are."""
+    text = ", ".join(shown)
+    if total > len(shown):
+        text += f", and {total - len(shown):,} more"
+    return text

@@ -1,4 +1,4 @@
-"""Threads. The decoders, the compressors and Arrow all let go of the GIL."""
+"""Helpers for threads, which run side by side here: the decoders, compressors and Arrow release the GIL."""
 
 import os
 from collections import deque
@@ -10,18 +10,23 @@ T = TypeVar("T")
 
 
 def cpu_count() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of CPUs that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def prefetch(items: Iterable[T], depth: int = 2) -> Generator[T, None, None]:
-    """Make the next few items in another thread while the caller uses this one. No item may be None."""
+    """Yield the items, while another thread makes the next `depth` of them. No item may be None."""
     iterator = iter(items)
     pool = ThreadPoolExecutor(1)
     try:
-        coming = deque(pool.submit(next, iterator, None) for _ in range(depth))
-        while (item := coming.popleft().result()) is not None:
-            coming.append(pool.submit(next, iterator, None))
+        pending = deque(pool.submit(next, iterator, None) for _ in range(depth))
+        while True:
+            item = pending.popleft().result()
+            if item is None:
+                return
+            pending.append(pool.submit(next, iterator, None))
             yield item
     finally:
         pool.shutdown(cancel_futures=True)
@@ -32,28 +37,32 @@ class OrderedExecutor:
 
     def __init__(self, threads: int) -> None:
         self._pool = ThreadPoolExecutor(threads, "ticklake-lane") if threads else None
-        self._running: deque[Future[None]] = deque()
-        self._latest: dict[object, Future[None]] = {}
+        self._pending: deque[Future[None]] = deque()
+        self._latest_by_key: dict[object, Future[None]] = {}
 
     def run(self, key: object, call: Callable[[], None]) -> None:
+        """Make a call once the earlier calls with the same key have finished."""
         if self._pool is None:
             call()
             return
-        before = self._latest.get(key)
+        previous = self._latest_by_key.get(key)
 
-        def in_turn() -> None:
-            if before:  # the pool starts calls in order, so this one is running or done
-                before.result()
+        def call_after_previous() -> None:
+            # This cannot deadlock: the pool starts calls in order, so the previous one is running or done.
+            if previous:
+                previous.result()
             call()
 
-        self._latest[key] = self._pool.submit(in_turn)
-        self._running.append(self._latest[key])
+        future = self._pool.submit(call_after_previous)
+        self._latest_by_key[key] = future
+        self._pending.append(future)
 
     def wait(self, leaving: int = 0) -> None:
-        """Until only so many calls are unfinished. Raises what a call raised."""
-        while len(self._running) > leaving:
-            self._running.popleft().result()
+        """Wait until at most `leaving` calls are unfinished. If a call failed, raise its error."""
+        while len(self._pending) > leaving:
+            self._pending.popleft().result()
 
     def close(self) -> None:
+        """Drop the calls that have not started, and wait for those that have."""
         if self._pool:
             self._pool.shutdown(cancel_futures=True)

@@ -3,23 +3,31 @@
 import difflib
 from collections.abc import Iterable
 
+_MAX_SUGGESTIONS = 3
+
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:
-    """A sentence with the nearest known names, after a space; empty when none is near."""
+    """Return a space and a sentence that suggests the nearest known names, or "" if none is near."""
     names = sorted(known)
-    folded = word.casefold()
-    near = [name for name in names if folded and name.casefold().startswith(folded)]
-    close = difflib.get_close_matches(folded, [name.casefold() for name in names])
-    near += [name for match in close for name in names if name.casefold() == match]
-    return f" Did you mean {' or '.join(map(repr, list(dict.fromkeys(near))[:3]))}?" if near else ""
+    folded_word = word.casefold()
+    candidates = [name for name in names if folded_word and name.casefold().startswith(folded_word)]
+    for close_match in difflib.get_close_matches(folded_word, [name.casefold() for name in names]):
+        candidates += [name for name in names if name.casefold() == close_match]
+    if not candidates:
+        return ""
+    suggestions = list(dict.fromkeys(candidates))[:_MAX_SUGGESTIONS]
+    return f" Did you mean {' or '.join(map(repr, suggestions))}?"
 
 
 def some_of(names: Iterable[str], most: int = 5) -> str:
-    """The first few names, and how many more there are."""
-    listed = list(names)
-    more = f" and {len(listed) - most:,} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + more
+    """List the first few names, and say how many more there are."""
+    all_names = list(names)
+    text = ", ".join(all_names[:most])
+    if len(all_names) > most:
+        text += f" and {len(all_names) - most:,} more"
+    return text
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    """Write a count with its noun, such as "1 file" or "1,200 files"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,9 +1,15 @@
-"""Wall-clock time and UTC for whole arrays, from zoneinfo: Arrow's zone functions fail on Windows."""
+"""Convert whole arrays between wall-clock time and UTC.
+
+The rules come from zoneinfo, since Arrow's zone functions fail on Windows. Times are integers since 1970, and
+`per_second` gives their unit: 1000 for milliseconds. `name` is a zone's name, such as Europe/Moscow.
+"""
 
 import datetime as dt
 import zoneinfo
 from bisect import bisect_left
 from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,71 +19,111 @@ from ingest.common.scope import EPOCH
 from ingest.common.timeframes import DAY
 from ingest.common.wording import did_you_mean
 
-_ERA = 256 * DAY  # transitions are looked for, and remembered, an era at a time
+_ERA_SECONDS = 256 * DAY  # transitions are looked for, and remembered, an era at a time
+_MARGIN_SECONDS = 2 * DAY  # more than any wall clock differs from UTC
+
+
+class _Transition(NamedTuple):
+    """A change of a zone's clocks."""
+
+    utc_second: int
+    new_offset: int
 
 
 @cache
 def zone(name: str) -> dt.tzinfo:
+    """Return the time zone with this name. An unknown name raises UsageError, with a suggestion."""
     if name == "UTC":
         return dt.UTC
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        known = zoneinfo.available_timezones()
-        hint = did_you_mean(name, [z for z in known if z.lower().endswith("/" + name.lower())] or known)
+        all_zones = zoneinfo.available_timezones()
+        same_city = [known for known in all_zones if known.lower().endswith("/" + name.lower())]
+        hint = did_you_mean(name, same_city or all_zones)
         raise UsageError(f"unknown time zone {name!r}: use a name such as Europe/Moscow.{hint}") from None
 
 
-def _offset(name: str, second: int) -> int:
-    offset = (EPOCH + dt.timedelta(seconds=second)).astimezone(zone(name)).utcoffset()
-    return int(offset.total_seconds()) if offset else 0
-
-
-@cache
-def _changes(name: str, era: int) -> tuple[tuple[int, int], ...]:
-    """Each UTC second in the era at which the offset changes, with the new offset."""
-
-    def change_within(day: int, before: int) -> int:
-        return day + bisect_left(range(DAY + 1), True, key=lambda s: _offset(name, day + s) != before)
-
-    days = range(era * _ERA, (era + 1) * _ERA + 1, DAY)
-    offsets = [_offset(name, day) for day in days]
-    steps = zip(days, offsets, offsets[1:], strict=False)
-    return tuple((change_within(day, before), after) for day, before, after in steps if before != after)
-
-
-def _offsets(name: str, times: Vector, per_second: int, wall: bool) -> Vector | int:
-    if name == "UTC" or not len(times):
-        return 0
-    first, last = int(times.min()) // per_second - 2 * DAY, int(times.max()) // per_second + 2 * DAY
-    eras = range(first // _ERA, last // _ERA + 1)
-    changes = [change for era in eras for change in _changes(name, era) if first < change[0] <= last]
-    if not changes:
-        return _offset(name, first) * per_second
-    offsets = np.array([_offset(name, first), *(offset for _, offset in changes)], np.int64)
-    moments = np.array([moment for moment, _ in changes], np.int64)
-    if wall:
-        moments += np.maximum(offsets[:-1], offsets[1:])
-    return offsets[np.searchsorted(moments, times // per_second, side="right")] * per_second
-
-
 def to_utc(wall: Vector, name: str, per_second: int) -> Vector:
-    """A time that a clock change skips or repeats takes the offset from before the change."""
-    return wall - _offsets(name, wall, per_second, wall=True)
+    """Convert a zone's wall-clock times to UTC.
+
+    A time that a clock change skips or repeats takes the offset from before the change.
+    """
+    return wall - _offsets(name, wall, per_second, are_wall_times=True)
 
 
 def to_wall(utc: Vector, name: str, per_second: int) -> Vector:
-    return utc + _offsets(name, utc, per_second, wall=False)
+    """Convert UTC times to a zone's wall-clock times."""
+    return utc + _offsets(name, utc, per_second, are_wall_times=False)
 
 
 def local_days(utc: Vector, name: str, per_second: int, in_order: bool = False) -> Vector | int:
-    """The day of each instant in the zone; one number where they all fall on one day."""
+    """Return the zone's day number for each UTC time, or a single number if all fall on one day.
+
+    `in_order` promises that the times are sorted, which saves looking for the first and the last.
+    """
     if not len(utc):
         return 0
-    first, last = (
-        int(end) // per_second for end in ((utc[0], utc[-1]) if in_order else (utc.min(), utc.max()))
-    )
-    offset = _offset(name, first)
-    if (first + offset) // DAY == (last + offset) // DAY and _offset(name, last) == offset:
-        return (first + offset) // DAY
+    earliest, latest = (utc[0], utc[-1]) if in_order else (utc.min(), utc.max())
+    first_second = int(earliest) // per_second
+    last_second = int(latest) // per_second
+    offset = _offset_at(name, first_second)
+    first_day = (first_second + offset) // DAY
+    last_day = (last_second + offset) // DAY
+    if first_day == last_day and _offset_at(name, last_second) == offset:
+        return first_day
     return to_wall(utc, name, per_second) // (DAY * per_second)
+
+
+def _offsets(name: str, times: Vector, per_second: int, *, are_wall_times: bool) -> Vector | int:
+    """Return how far the zone is ahead of UTC at each time, or a single number if that never changes."""
+    if name == "UTC" or not len(times):
+        return 0
+    first_second = int(times.min()) // per_second - _MARGIN_SECONDS
+    last_second = int(times.max()) // per_second + _MARGIN_SECONDS
+    first_offset = _offset_at(name, first_second)
+    transitions = _transitions_between(name, first_second, last_second)
+    if not transitions:
+        return first_offset * per_second
+    offsets = np.array([first_offset, *(transition.new_offset for transition in transitions)], np.int64)
+    starts = np.array([transition.utc_second for transition in transitions], np.int64)
+    if are_wall_times:
+        # On the wall clock, the new offset starts only after the hour that is skipped or repeated.
+        starts += np.maximum(offsets[:-1], offsets[1:])
+    return offsets[np.searchsorted(starts, times // per_second, side="right")] * per_second
+
+
+def _offset_at(name: str, utc_second: int) -> int:
+    """Return the seconds by which the zone is ahead of UTC at one time."""
+    offset = (EPOCH + dt.timedelta(seconds=utc_second)).astimezone(zone(name)).utcoffset()
+    return int(offset.total_seconds()) if offset else 0
+
+
+def _transitions_between(name: str, first_second: int, last_second: int) -> list[_Transition]:
+    return [
+        transition
+        for era in range(first_second // _ERA_SECONDS, last_second // _ERA_SECONDS + 1)
+        for transition in _transitions_in_era(name, era)
+        if first_second < transition.utc_second <= last_second
+    ]
+
+
+@cache
+def _transitions_in_era(name: str, era: int) -> tuple[_Transition, ...]:
+    """Find an era's transitions, which zoneinfo does not list, by comparing each midnight with the next."""
+    midnights = range(era * _ERA_SECONDS, (era + 1) * _ERA_SECONDS + 1, DAY)
+    offsets = [_offset_at(name, midnight) for midnight in midnights]
+    return tuple(
+        _Transition(_second_of_transition(name, midnight, old_offset), new_offset)
+        for midnight, (old_offset, new_offset) in zip(midnights, pairwise(offsets), strict=False)
+        if old_offset != new_offset
+    )
+
+
+def _second_of_transition(name: str, midnight: int, old_offset: int) -> int:
+    """Search the day after a UTC midnight for the first second with another offset."""
+
+    def has_changed(second_of_day: int) -> bool:
+        return _offset_at(name, midnight + second_of_day) != old_offset
+
+    return midnight + bisect_left(range(DAY + 1), True, key=has_changed)
