@@ -7,56 +7,33 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import unquote, urlsplit
 
 import fsspec
-import xxhash
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from ingest.common.errors import StorageError, UsageError
-from ingest.storage.stores import kind_of, platform, store_of
+from ingest.storage import urls
+from ingest.storage.stores import platform, store_class_for, store_of
 from ingest.storage.stores.base import Info, Store, draft_beside
 from ingest.storage.stores.objects import S3
+from ingest.storage.urls import is_url, local_uri, redact
+
+__all__ = ["Location", "PathLike", "StorageOptions", "is_url", "local_uri", "redact"]
 
 PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any]
 
-_URL = re.compile(r"(?:[\w+.-]+::)*([A-Za-z][\w+.-]+)://")
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
-_WEB_QUERY = re.compile(r"(https?://[^\s?]*)\?([^\s'\"]*)")
-_SECRET_OPTION = re.compile(r"key|secret|token|password|credential|auth", re.IGNORECASE)
-_USUAL_PORTS = {"ftp": 21, "sftp": 22, "ssh": 22, "smb": 445}
-
-
-def is_url(text: PathLike) -> bool:
-    return isinstance(text, str) and _URL.match(text) is not None
-
-
-def redact(text: str) -> str:
-    """Take passwords out of the URLs in `text`. A web query may hold a signature, so it becomes a hash."""
-    text = _USER_INFO.sub("", text)
-    return _WEB_QUERY.sub(lambda url: f"{url[1]}#{xxhash.xxh3_64_hexdigest(url[2].encode())}", text)
-
-
-def _secrets(options: Mapping[str, Any]) -> Iterator[str]:
-    for name, value in options.items():
-        if isinstance(value, Mapping):
-            yield from _secrets(value)
-        elif isinstance(value, str) and len(value) > 3 and _SECRET_OPTION.search(name):
-            yield value
-
-
-def local_uri(path: str) -> str:
-    is_shared = path.startswith("//")  # a UNC path, which starts with its host
-    return f"file://{'' if is_shared else '/'}" + quote(os.fsencode(path.lstrip("/")), safe="/:")
+_SCHEME_BY_ALIAS = {"s3a": "s3", "ssh": "sftp"}
+_BUCKET_WITH_CREDENTIALS = re.compile(r"\w+://[^/]*[:@]")
 
 
 @dataclass(frozen=True, slots=True)
 class Location:
-    """A path that is never taken for a glob.
+    """A file or folder on any file system. Its path is never taken for a glob.
 
-    Its methods are those of its Store. They raise FileNotFoundError or FileExistsError,
-    and StorageError for all else.
+    The methods that touch the file system hand the work to its `Store`. They raise FileNotFoundError or
+    FileExistsError, and for any other failure a StorageError that names the path.
     """
 
     _fs: fsspec.AbstractFileSystem
@@ -68,113 +45,158 @@ class Location:
         object.__setattr__(self, "is_local", store_of(self._fs).is_local)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle through the constructor, so that the receiving process gets a store too."""
         return Location, (self._fs, self.path)
+
+    # Making locations
 
     @classmethod
     def of(cls, url: PathLike, options: StorageOptions | None = None) -> "Location":
-        if not isinstance(text := os.fspath(url) if isinstance(url, os.PathLike) else url, str):
+        """Return the location of a path or URL that a user gave. For FTP and SFTP, this logs in."""
+        text = os.fspath(url) if isinstance(url, os.PathLike) else url
+        if not isinstance(text, str):
             raise UsageError(f"a path or URL is needed here, not {type(url).__name__}")
-        scheme = _URL.match(text) if is_url(url) else None
-        if scheme is None or scheme[1] == "file":
-            if scheme and not os.path.exists(text := LocalFileSystem._strip_protocol(text)):
-                text = unquote(text, errors="surrogateescape")
-            return cls(LocalFileSystem(), make_path_posix(os.path.abspath(os.path.expanduser(text))))
-        kind = kind_of(scheme[1])
-        if kind is S3 and re.match(r"\w+://[^/]*[:@]", text):
+        scheme = urls.scheme_of(url)
+        if scheme is None:
+            return cls._of_local_path(text)
+        if scheme == "file":
+            path = LocalFileSystem._strip_protocol(text)
+            if not os.path.exists(path):  # a file may have % in its very name
+                path = unquote(path, errors="surrogateescape")
+            return cls._of_local_path(path)
+        return cls._of_remote_url(text, scheme, options or {})
+
+    @classmethod
+    def _of_local_path(cls, path: str) -> "Location":
+        """Return the location of a path that may be relative, or start with `~`."""
+        return cls(LocalFileSystem(), make_path_posix(os.path.abspath(os.path.expanduser(path))))
+
+    @classmethod
+    def _of_remote_url(cls, url: str, scheme: str, options: StorageOptions) -> "Location":
+        """Return the location of a URL, on a file system that is set up with the user's options."""
+        store_class = store_class_for(scheme)
+        if store_class is S3 and _BUCKET_WITH_CREDENTIALS.match(url):
             raise UsageError("an S3 URL cannot hold credentials: use AWS_* variables or storage options")
+        locate = Store.locate if urls.is_chained(url) else store_class.locate
         try:
-            is_chained = scheme.start(1) > 0  # as `zip::http://` is, which only fsspec understands
-            fs, path = (Store if is_chained else kind).locate(text, kind.options | dict(options or {}))
+            fs, path = locate(url, store_class.default_options | dict(options))
         except ImportError as error:
-            advice = f"this needs ticklake's `{kind.extra}` extra: pip install 'ticklake[{kind.extra}]'"
-            raise StorageError(f"{redact(text)}: {advice if kind.extra else error}") from error
+            extra = store_class.extra
+            advice = f"this needs ticklake's `{extra}` extra: pip install 'ticklake[{extra}]'"
+            raise StorageError(f"{redact(url)}: {advice if extra else error}") from error
         except Exception as error:
-            raise StorageError(redact(f"{text}: {error}")) from error
+            raise StorageError(redact(f"{url}: {error}")) from error
         return cls(fs, path.rstrip("/") or path)
 
     @classmethod
     def of_uri(cls, uri: str) -> "Location":
-        """The reverse of `uri`, for a local file."""
+        """Return the local file that has this `uri`."""
         host, _, path = unquote(uri.removeprefix("file://"), errors="surrogateescape").partition("/")
-        has_drive = platform.IS_WINDOWS and path[1:2] == ":"
-        return cls(LocalFileSystem(), f"//{host}/{path}" if host else path if has_drive else f"/{path}")
-
-    @staticmethod
-    def plain_uri(url: str) -> str:
-        """What `uri` would be for a URL, without asking its server."""
-        parts = urlsplit(redact(url))
-        server = parts.netloc.lower().removesuffix(f":{_USUAL_PORTS.get(parts.scheme)}")
-        scheme = {"s3a": "s3", "ssh": "sftp"}.get(parts.scheme, parts.scheme)
-        path = kind_of(scheme).plain_path(parts.path)
-        return parts._replace(scheme=scheme, netloc=server, path=path).geturl()
+        starts_with_drive = platform.IS_WINDOWS and path[1:2] == ":"
+        if host:
+            path = f"//{host}/{path}"
+        elif not starts_with_drive:
+            path = f"/{path}"
+        return cls(LocalFileSystem(), path)
 
     def on_the_same_server(self, uri: str) -> "Location | None":
-        """The place that a URI names, if it is reached in the same way as this one."""
-        if urlsplit(uri)[:2] != urlsplit(self.uri)[:2] or "#" in uri:  # a query's signature is not kept
+        """Return the location of a URI, reached with this one's login. Return None if it is elsewhere."""
+        theirs, ours = urlsplit(uri), urlsplit(self.uri)
+        if (theirs.scheme, theirs.netloc) != (ours.scheme, ours.netloc):
+            return None
+        if "#" in uri:  # it had a query, of which only a hash is kept
             return None
         with self.guard():
             return Location(self._fs, self.store.path_of(uri))
 
     def at(self, path: str) -> "Location":
-        """Another path on the same file system."""
+        """Return the location of another path on the same file system."""
         return Location(self._fs, path)
 
     def __truediv__(self, relative: str) -> "Location":
+        """Return the location of a path below this folder."""
         return Location(self._fs, f"{self.path.rstrip('/')}/{relative}")
 
+    @property
+    def parent(self) -> "Location":
+        """The folder that holds it."""
+        return Location(self._fs, posixpath.dirname(self.path))
+
+    def draft(self) -> "Location":
+        """Return a hidden, unused name in the same folder, under which to prepare this file."""
+        return Location(self._fs, draft_beside(self.path))
+
+    # Naming
+
     def __str__(self) -> str:
+        """Return what a message calls it: a local path, or a URL with no credential."""
         return self.path if self.is_local else self.uri
 
     @property
+    def name(self) -> str:
+        """The last part of the path."""
+        return posixpath.basename(self.path)
+
+    @property
+    def uri(self) -> str:
+        """An absolute URL with no credential in it, as the catalog stores it."""
+        if self.is_local:
+            return local_uri(self.path)
+        scheme, _, rest = redact(self.store.url_of(self.path)).partition("://")
+        return f"{scheme}://{self._host_and_port}{rest}"
+
+    @staticmethod
+    def plain_uri(url: str) -> str:
+        """Return what `uri` would be for a URL, without asking its server."""
+        parts = urlsplit(redact(url))
+        server = parts.netloc.lower().removesuffix(f":{urls.DEFAULT_PORTS.get(parts.scheme)}")
+        scheme = _SCHEME_BY_ALIAS.get(parts.scheme, parts.scheme)
+        path = store_class_for(scheme).plain_path(parts.path)
+        return parts._replace(scheme=scheme, netloc=server, path=path).geturl()
+
+    def legacy_uri(self, uri: str) -> str:
+        """Spell a URI on this file system as lake format version 1 did, with no place for a host."""
+        if self.is_local:
+            return uri if uri.startswith("file:///") else uri.replace("file://", "file:///", 1)
+        return uri.replace(f"://{self._host_and_port}", "://", 1)
+
+    @property
+    def _host_and_port(self) -> str:
+        """The server's part of the URI where the file system keeps that out of its paths, and else ""."""
+        host = self._fs.storage_options.get("host")
+        if not host:
+            return ""
+        if ":" in host:  # an IPv6 address
+            host = f"[{host}]"
+        port = self._fs.storage_options.get("port")
+        scheme, _, _ = self._fs.unstrip_protocol("").partition(":")
+        if port is None or port == urls.DEFAULT_PORTS.get(scheme):
+            return host.lower()
+        return f"{host.lower()}:{port}"
+
+    # The file system and its errors
+
+    @property
     def store(self) -> Store:
+        """The store that does the work on this file system."""
         return store_of(self._fs)
 
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
+        """The fsspec file system, with connections that belong to this process."""
         return self.store.fs
 
-    @property
-    def name(self) -> str:
-        return posixpath.basename(self.path)
-
-    @property
-    def parent(self) -> "Location":
-        return Location(self._fs, posixpath.dirname(self.path))
-
-    @property
-    def uri(self) -> str:
-        """An absolute URL with no credential in it."""
-        if self.is_local:
-            return local_uri(self.path)
-        scheme, _, rest = redact(self.store.url_of(self.path)).partition("://")
-        return f"{scheme}://{self._server}{rest}"
-
-    @property
-    def _server(self) -> str:
-        """The host and port, where the file system keeps them out of its paths."""
-        options = self._fs.storage_options
-        if not (host := options.get("host")):
-            return ""
-        port = options.get("port")
-        is_usual = port is None or port == _USUAL_PORTS.get(self._fs.unstrip_protocol("").partition(":")[0])
-        return (f"[{host}]" if ":" in host else host).lower() + ("" if is_usual else f":{port}")
-
-    def legacy_uri(self, uri: str) -> str:
-        """A URI on this file system as lake format version 1 had it: with no place for a host."""
-        if self.is_local:
-            return uri if uri.startswith("file:///") else uri.replace("file://", "file:///", 1)
-        return uri.replace(f"://{self._server}", "://", 1)
-
     def cause(self, error: BaseException) -> str:
-        """What went wrong, on one line and with no credential."""
+        """Say what went wrong, on one line and with no credential."""
         text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        for secret in _secrets(self._fs.storage_options):
+        for secret in urls.secret_values(self._fs.storage_options):
             text = text.replace(secret, "***")
-        return " ".join(redact(text.encode(errors="backslashreplace").decode()).split())
+        text = text.encode(errors="backslashreplace").decode()  # a name may have bytes that are no text
+        return " ".join(redact(text).split())
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """Name this path in whatever the file system raises; backends have error classes of their own."""
+        """Turn a backend's errors, of whatever class, into a StorageError that names this path."""
         try:
             yield
         except (FileNotFoundError, FileExistsError, StorageError):
@@ -182,93 +204,112 @@ class Location:
         except Exception as error:
             raise StorageError(f"{self}: {self.cause(error)}") from error
 
+    # Reading
+
     def info(self) -> Info | None:
+        """Describe the file or folder, or return None if there is none."""
         with suppress(FileNotFoundError), self.guard(), suppress(NotADirectoryError):
             return self.store.info(self.path)
         return None
 
     def entries(self) -> list[Info]:
+        """Describe what is directly in this folder, with links followed."""
         with self.guard():
             return self.store.entries(self.path)
 
     def names(self) -> list[str]:
-        """What is directly in this folder; nothing if there is no such folder."""
+        """Return the names of what is directly in this folder. A missing folder has none."""
         with suppress(FileNotFoundError), self.guard():
             return self.store.names(self.path)
         return []
 
     def sizes(self) -> dict[str, int]:
-        """The size of every file below this folder, by relative path."""
+        """Return the size of every file below this folder, by relative path. A missing folder has none."""
         with suppress(FileNotFoundError), self.guard():
             return self.store.sizes(self.path)
         return {}
 
     def modified(self) -> float:
+        """Return when the file was last written, in seconds since 1970."""
         with self.guard():
             return self.store.modified(self.path)
 
     def read(self) -> bytes:
+        """Return the whole file."""
         with self.guard():
             return self.store.read(self.path)
 
     def read_range(self, start: int, end: int) -> bytes:
+        """Return the file's bytes from `start` up to, but not including, `end`."""
         with self.guard():
             return self.store.read_range(self.path, start, end)
 
     def blocks(self) -> Iterator[bytes]:
+        """Yield the whole file, a block at a time."""
         with self.guard():
             yield from self.store.blocks(self.path)
 
     def open(self) -> BinaryIO:
+        """Open the file for reading and seeking."""
         with self.guard():
             return self.store.open(self.path)
 
+    # Writing
+
     def create(self) -> BinaryIO:
+        """Open the file for writing, making the folders on the way. Close it with `finish`."""
         with self.guard():
             return self.store.create(self.path)
 
     def finish(self, file: BinaryIO) -> None:
+        """Close a file from `create`, and return once its bytes are safely stored."""
         with self.guard():
             self.store.finish(file)
 
     def write(self, data: bytes) -> None:
+        """Write the file in place. A reader may see a part of it; `overwrite` prevents that."""
         with self.guard(), self.create() as file:
             file.write(data)
             self.finish(file)
 
-    def sync(self) -> None:
-        with self.guard():
-            self.store.sync(self.path)
-
-    def delete(self) -> None:
-        with suppress(FileNotFoundError), self.guard():
-            self.store.delete(self.path)
-
-    def remove_if_empty(self) -> bool:
-        with suppress(Exception):
-            self.store.remove_folder(self.path)
-            return True
-        return False
-
     def overwrite(self, data: bytes) -> None:
+        """Write the file so that a reader sees either the old bytes or the new."""
         with self.guard():
             self.store.overwrite(self.path, data)
 
     def write_new(self, data: bytes) -> bool:
+        """Create the file, or raise FileExistsError. Return False if that could not be done atomically."""
         with self.guard():
             return self.store.write_new(self.path, data)
 
     def upload(self, local: PathLike, *, force: bool) -> None:
+        """Copy a local file here, where it shows only once it is whole. Only `force` replaces a file."""
         with self.guard():
             self.store.upload(os.fspath(local), self.path, force)
 
+    def sync(self) -> None:
+        """Make the file's bytes, or the folder's entries, outlast a power cut."""
+        with self.guard():
+            self.store.sync(self.path)
+
     def copy_to(self, other: "Location") -> None:
+        """Copy the file within its file system. The two may share their bytes, so change neither in place."""
         with self.guard():
             self.store.copy(self.path, other.path)
 
     def move_to(self, other: "Location") -> None:
+        """Move the file within its file system. If that is cut off, it is at one of the places or at both."""
         with self.guard():
             self.store.move(self.path, other.path)
 
-    def draft(self) -> "Location":
-        return Location(self._fs, draft_beside(self.path))
+    def delete(self) -> None:
+        """Delete the file, if it exists."""
+        with suppress(FileNotFoundError), self.guard():
+            self.store.delete(self.path)
+
+    def remove_if_empty(self) -> bool:
+        """Remove the folder if it is empty. Return False, and raise nothing, if it could not be removed."""
+        with suppress(Exception):
+            self.store.remove_folder(self.path)
+            return True
+        return False

@@ -17,49 +17,64 @@ from ingest.cli import show
 from ingest.storage.stores import local, platform
 from tests.support.builders.qrsdp import events, manifest, qrsdp
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import COMMAND, DAY, failure, ingested, put, rows, value
+from tests.support.helpers import DAY, failure, ingested, put, rows, value
+
+ERROR_SHARING_VIOLATION = 32
+ERROR_INVALID_NAME = 123
+MAX_PATH = 259
+F_FULLFSYNC = 51
 
 
-def windows_error(number, code):
-    error = OSError(code, f"WinError {number}")
-    error.winerror = number
+def windows_error(windows_code, posix_code):
+    error = OSError(posix_code, f"WinError {windows_code}")
+    error.winerror = windows_code
     return error
 
 
 def test_a_glob_works_where_its_name_is_invalid(monkeypatch):
-    def stat(path, *arguments, real=os.stat, **keywords):
-        if set("*?") & set(str(path)):
-            raise windows_error(123, errno.EINVAL)
-        return real(path, *arguments, **keywords)
+    real_stat = os.stat
+
+    def stat(path, *arguments, **keywords):
+        if "*" in str(path) or "?" in str(path):
+            raise windows_error(ERROR_INVALID_NAME, errno.EINVAL)
+        return real_stat(path, *arguments, **keywords)
 
     put("in/x/a1.stchx", stchx(bars(2)))
     monkeypatch.setattr(os, "stat", stat)
     assert Lake("lake").ingest("in/?/a?.stchx").ingested == 1
 
 
-@pytest.mark.parametrize("times", [2, 10**6])
-def test_a_scanner_that_holds_drafts_open_stops_no_run(monkeypatch, no_pauses, times):
-    held = []
+def drafts_in_the_lake():
+    return list(Path("lake").rglob("*.tmp"))
 
-    def remove(path, real=os.remove):
-        if path.endswith(".tmp") and held.count(path) < times and not held.append(path):
-            raise windows_error(32, errno.EACCES)
-        real(path)
+
+@pytest.mark.parametrize(("refusals", "leaves_drafts"), [(2, False), (10**6, True)])
+def test_a_scanner_that_holds_drafts_open_stops_no_run(monkeypatch, no_pauses, refusals, leaves_drafts):
+    real_remove = os.remove
+    refused = []
+
+    def remove(path):
+        if path.endswith(".tmp") and refused.count(path) < refusals:
+            refused.append(path)
+            raise windows_error(ERROR_SHARING_VIOLATION, errno.EACCES)
+        real_remove(path)
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "remove", remove)
         lake = ingested(put("a.stchx", stchx(bars(2))))
-    assert (bool(held), bool(list(Path("lake").rglob("*.tmp")))) == (True, times > 2)
+    assert refused
+    assert bool(drafts_in_the_lake()) == leaves_drafts
     lake.ingest("a.stchx")
-    assert (value(lake, "SELECT count(*) FROM bars"), list(Path("lake").rglob("*.tmp"))) == (2, [])
+    assert value(lake, "SELECT count(*) FROM bars") == 2
+    assert drafts_in_the_lake() == []
 
 
-@pytest.mark.parametrize(("is_windows", "ends"), [(True, typer.Exit), (False, OSError)])
-def test_a_closed_pipe_is_einval_on_windows(monkeypatch, is_windows, ends):
+@pytest.mark.parametrize(("is_windows", "raised"), [(True, typer.Exit), (False, OSError)])
+def test_a_closed_pipe_is_einval_on_windows(monkeypatch, is_windows, raised):
     monkeypatch.setattr(platform, "IS_WINDOWS", is_windows)
     with open("out", "w") as out, pytest.MonkeyPatch.context() as patch:
         patch.setattr(sys, "stdout", out)
-        with pytest.raises(ends), show.until_the_pipe_closes():
+        with pytest.raises(raised), show.until_the_pipe_closes():
             raise OSError(errno.EINVAL, "Invalid argument")
 
 
@@ -72,33 +87,38 @@ def test_long_paths_get_the_prefix_that_lifts_the_limit(monkeypatch):
     assert platform.native_path(platform.native_path(f"C:/{long}")) == rf"\\?\C:\{long}"
 
 
-def test_every_long_path_of_a_lake_goes_through_that(monkeypatch):
-    """The prefix is played by a second leading slash, and a long path without it is refused."""
-    watching, refused = [True], []
+def test_every_long_path_of_a_lake_gets_the_prefix(monkeypatch):
+    """The prefix is played by a second leading slash. An audit hook sees what the system is given."""
+    is_watching = True  # a hook cannot be removed
+    too_long = []
 
-    def audit(event, arguments):
-        if watching and (event == "open" or event.startswith("os.")):
-            refused.extend(
-                own for own in arguments if isinstance(own, str) and len(own) > 259 and own[:2] != "//"
-            )
+    def native_path(path, room=0):
+        return f"/{path}" if len(path) + room > 247 else path
 
-    monkeypatch.setattr(local, "native_path", lambda path, room=0: "/" * (len(path) + room > 247) + path)
-    sys.addaudithook(audit)
+    def note_long_paths(event, arguments):
+        if is_watching and (event == "open" or event.startswith("os.")):
+            paths = [argument for argument in arguments if isinstance(argument, str)]
+            too_long.extend(path for path in paths if len(path) > MAX_PATH and not path.startswith("//"))
+
+    lake_name = "l" * (170 - len(os.getcwd()))
+    symbol = b"/" * 16  # each is three characters in a folder's name
+    monkeypatch.setattr(local, "native_path", native_path)
+    sys.addaudithook(note_long_paths)
     try:
         for count in (2, 3):
-            lake = ingested(
-                put("a.stchx", stchx(bars(count), b"/" * 16)), lake="l" * (170 - len(os.getcwd()))
-            )
-        assert (lake.read("bars").read_all().num_rows, lake.check().ok) == (3, True)
+            lake = ingested(put("a.stchx", stchx(bars(count), symbol)), lake=lake_name)
+        assert lake.read("bars").read_all().num_rows == 3
+        assert lake.check().ok
         lake.restore(1)
         lake.vacuum(keep_days=0)
     finally:
-        watching.clear()
-    assert refused == []
-    assert max(len(str(path)) for path in Path.cwd().rglob("*.parquet")) > 259
+        is_watching = False
+    assert too_long == []
+    assert max(len(str(path)) for path in Path.cwd().rglob("*.parquet")) > MAX_PATH
 
 
 def zip_in_cp866(count):
+    """Write a.zip with so many bars in a member whose name is in cp866, which zipfile would not write."""
     with zipfile.ZipFile("a.zip", "w") as archive:
         archive.writestr("NAME.stchx", stchx(bars(count)))
     put("a.zip", Path("a.zip").read_bytes().replace(b"NAME", "Сбер".encode("cp866")))
@@ -114,24 +134,38 @@ def test_zip_names_follow_the_codepage_and_stay_one_source(codepage):
 
 
 def test_macos_syncs_past_the_drives_cache(monkeypatch):
-    synced = []
-    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
-    monkeypatch.setattr(fcntl, "fcntl", lambda handle, what: synced.append((os.fstat(handle).st_ino, what)))
+    synced_inodes = set()
+
+    def note_full_sync(descriptor, command):
+        if command == F_FULLFSYNC:
+            synced_inodes.add(os.fstat(descriptor).st_ino)
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", F_FULLFSYNC, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", note_full_sync)
     ingested(put("a.stchx", stchx(bars(2))))
-    kept = [*Path("lake").rglob("*.parquet"), *Path("lake").rglob("*.commit"), Path("lake/_catalog/log")]
-    assert {(path.stat().st_ino, 51) for path in kept} <= set(synced)
+    durable = [*Path("lake").rglob("*.parquet"), *Path("lake").rglob("*.commit"), Path("lake/_catalog/log")]
+    assert {path.stat().st_ino for path in durable} <= synced_inodes
 
 
-@pytest.mark.parametrize(("hard", "threads"), [(256, 8), (4096, 20)])
-def test_many_jobs_fit_the_limit_on_open_files(monkeypatch, hard, threads):
+@pytest.mark.parametrize(("hard_limit", "threads"), [(256, 8), (4096, 20)])
+def test_many_jobs_fit_the_limit_on_open_files(monkeypatch, hard_limit, threads):
     from ingest.jobs.ingest import workers
 
-    limits, pools, pool = [(256, hard)], [], workers.ThreadPoolExecutor
+    real_pool = workers.ThreadPoolExecutor
+    limits = [(256, hard_limit)]
+    pool_sizes = []
+
+    def counting_pool(size, name):
+        pool_sizes.append(size)
+        return real_pool(size)
+
     monkeypatch.setattr(resource, "getrlimit", lambda kind: limits[-1])
     monkeypatch.setattr(resource, "setrlimit", lambda kind, limit: limits.append(limit))
-    monkeypatch.setattr(workers, "ThreadPoolExecutor", lambda count, name: pools.append(count) or pool(count))
+    monkeypatch.setattr(workers, "ThreadPoolExecutor", counting_pool)
     assert Lake("lake").ingest(put("a.stchx", stchx(bars(2, step=DAY))), jobs=20).ok
-    assert (pools, limits[-1][0] > 18 * threads) == ([threads], True)
+    assert pool_sizes == [threads]
+    soft_limit, _hard_limit = limits[-1]
+    assert soft_limit > 18 * threads
 
 
 @pytest.mark.parametrize("code", [errno.EPERM, errno.EACCES, errno.EXDEV, errno.EMLINK])
@@ -140,27 +174,33 @@ def test_a_mount_with_no_hard_links_is_said_to_need_one_writer(monkeypatch, code
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr(os, "link", refuse)
-    assert "one writer at a time" in Lake("lake").ingest(put("a.stchx", stchx(bars(2)))).warnings[0][1]
+    _name, warning = Lake("lake").ingest(put("a.stchx", stchx(bars(2)))).warnings[0]
+    assert "one writer at a time" in warning
     assert Lake("lake").export("b.stchx").rows == 2
 
 
-@pytest.mark.parametrize("torn", ["nbi", "nbc"])
-def test_a_torn_numba_cache_is_compiled_again(torn):
-    put(
-        "one.py",
-        "from ingest.formats.qsh.compiled import kernel\nf = kernel(lambda x: x + "
-        "1)\nprint(f(1), len(f.stats.cache_hits))",
-    )
+KERNEL_SCRIPT = """
+from ingest.formats.qsh.compiled import kernel
 
-    def run():
-        return subprocess.check_output(
-            [COMMAND[0], "one.py"], env=os.environ | {"NUMBA_CACHE_DIR": "cache"}
-        ).split()
+add_one = kernel(lambda x: x + 1)
+print(f"result {add_one(1)}, cache hits {len(add_one.stats.cache_hits)}")
+"""
 
-    run()
-    (path,) = Path("cache").rglob(f"*.{torn}")
-    path.write_bytes(path.read_bytes()[:40])
-    assert [run(), run()] == [[b"2", b"0"], [b"2", b"1"]]
+
+@pytest.mark.slow
+@pytest.mark.parametrize("extension", ["nbi", "nbc"])  # numba's index, and its compiled code
+def test_a_torn_numba_cache_is_compiled_again(extension):
+    put("script.py", KERNEL_SCRIPT)
+
+    def run_script():
+        environment = os.environ | {"NUMBA_CACHE_DIR": "cache"}
+        return subprocess.check_output([sys.executable, "script.py"], env=environment, text=True).strip()
+
+    run_script()
+    (cache_file,) = Path("cache").rglob(f"*.{extension}")
+    cache_file.write_bytes(cache_file.read_bytes()[:40])
+    assert run_script() == "result 2, cache hits 0"
+    assert run_script() == "result 2, cache hits 1"
 
 
 @pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])

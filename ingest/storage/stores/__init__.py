@@ -1,40 +1,50 @@
 """All that differs between file systems and platforms.
 
-`base.Store` is the interface, and `Location` its user.
+`base.Store` is the interface, and `Location` its user. `local`, `objects`, `web`, `ftp` and `sftp` each have
+the store for one kind of file system.
 """
 
 import os
 
 import fsspec
 
-from ingest.storage.stores.base import Store, stores_of
-from ingest.storage.stores.connections import Ftp, Sftp
+from ingest.storage.stores.base import Store, stores_by_process
+from ingest.storage.stores.ftp import Ftp
 from ingest.storage.stores.local import Local
 from ingest.storage.stores.objects import S3, ObjectStore
+from ingest.storage.stores.sftp import Sftp
 from ingest.storage.stores.web import Web
 
-_KINDS: dict[str, type[Store]] = {
-    scheme: kind
-    for schemes, kind in {
-        "file": Local,
-        "s3 s3a": S3,
-        "gs gcs abfs az": ObjectStore,
-        "http https": Web,
-        "ftp": Ftp,
-        "sftp ssh": Sftp,
-    }.items()
-    for scheme in schemes.split()
+_STORE_CLASS_BY_SCHEME: dict[str, type[Store]] = {
+    "file": Local,
+    "s3": S3,
+    "s3a": S3,
+    "gs": ObjectStore,
+    "gcs": ObjectStore,
+    "abfs": ObjectStore,
+    "az": ObjectStore,
+    "http": Web,
+    "https": Web,
+    "ftp": Ftp,
+    "sftp": Sftp,
+    "ssh": Sftp,
 }
 
 
-def kind_of(*schemes: str) -> type[Store]:
-    return next((_KINDS[scheme] for scheme in schemes if scheme in _KINDS), Store)
+def store_class_for(*schemes: str) -> type[Store]:
+    """Return the store class of the first of these URL schemes that has one, or else the plain `Store`."""
+    for scheme in schemes:
+        if scheme in _STORE_CLASS_BY_SCHEME:
+            return _STORE_CLASS_BY_SCHEME[scheme]
+    return Store
 
 
 def store_of(fs: fsspec.AbstractFileSystem) -> Store:
-    """One for each file system object and process. It is made again after a fork, or an unpickling."""
-    stores, process = stores_of(fs), os.getpid()
-    if process not in stores:
+    """Return this process's store for a file system object. It is made anew after a fork or an unpickling."""
+    stores = stores_by_process(fs)
+    process_id = os.getpid()
+    if process_id not in stores:
         schemes = [fs.protocol] if isinstance(fs.protocol, str) else fs.protocol
-        stores.setdefault(process, kind_of(*schemes)(fs))
-    return stores[process]
+        store_class = store_class_for(*schemes)
+        stores.setdefault(process_id, store_class(fs))  # another thread may have been quicker
+    return stores[process_id]

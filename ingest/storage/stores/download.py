@@ -6,55 +6,91 @@ import tempfile
 import threading
 import weakref
 from contextlib import suppress
-from typing import Any
+from typing import Any, BinaryIO
 
 from ingest.storage.stores.base import Store
 
-_BLOCK = 1 << 17
-_MOST_BLOCKS = 64
+_BLOCK_BYTES = 1 << 17
+_MAX_BLOCKS_PER_REQUEST = 64
+_READ_AHEAD_GROWTH = 4
+_MISSING, _PRESENT = b"\0", b"\1"
 
 
 class Download:
-    """Its bytes wait in a temporary file, which is open only while it is read."""
+    """Caches a remote file's blocks in a temporary file, which is open only while it is read."""
 
     def __init__(self, store: Store, path: str, size: int) -> None:
-        self._store, self._path, self.size = store, path, size
-        handle, self._copy = tempfile.mkstemp(prefix="ticklake-")
-        os.close(handle)
-        weakref.finalize(self, _remove, self._copy)
-        self._has = bytearray(-(-size // _BLOCK))
-        self._lock, self._next, self._ahead = threading.Lock(), -1, 1
-
-    def read(self, start: int, end: int) -> bytes:
-        with self._lock, open(self._copy, "r+b") as copy:
-            while (block := self._has.find(0, start // _BLOCK, -(-end // _BLOCK))) >= 0:
-                self._ahead = min(4 * self._ahead, _MOST_BLOCKS) if block == self._next else 1
-                self._next = min(
-                    max(block + self._ahead, -(-end // _BLOCK)), block + _MOST_BLOCKS, len(self._has)
-                )
-                if (known := self._has.find(1, block, self._next)) >= 0:
-                    self._next = known
-                wanted = min(self._next * _BLOCK, self.size)
-                first, last = self._store.fetch(self._path, block * _BLOCK, wanted, copy)
-                if first > block * _BLOCK or not wanted <= last <= self.size:
-                    raise OSError("it changed while it was being read; try again")
-                filled = range(-(-first // _BLOCK), len(self._has) if last == self.size else last // _BLOCK)
-                self._has[filled.start : filled.stop] = b"\1" * len(filled)
-            copy.seek(start)
-            return copy.read(end - start)
+        self.size = size
+        self._store = store
+        self._path = path
+        descriptor, self._cache_path = tempfile.mkstemp(prefix="ticklake-")
+        os.close(descriptor)
+        weakref.finalize(self, _remove_quietly, self._cache_path)
+        self._block_states = bytearray(_MISSING * _blocks_to_cover(size))
+        self._lock = threading.Lock()
+        self._end_of_last_request = -1  # in blocks
+        self._read_ahead_blocks = 1
 
     def open(self) -> io.BufferedReader:
-        return io.BufferedReader(_Reader(self))
+        """Return a stream over the file, with a position of its own."""
+        return io.BufferedReader(_Stream(self))
+
+    def read(self, start: int, end: int) -> bytes:
+        """Return these bytes of the file, after downloading those that are not here yet."""
+        start_block, end_block = start // _BLOCK_BYTES, _blocks_to_cover(end)
+        with self._lock, open(self._cache_path, "r+b") as cache:
+            while True:
+                first_missing = self._block_states.find(_MISSING, start_block, end_block)
+                if first_missing < 0:
+                    break
+                self._fetch_blocks(first_missing, self._plan_request(first_missing, end_block), cache)
+            cache.seek(start)
+            return cache.read(end - start)
+
+    def _plan_request(self, start_block: int, needed_end_block: int) -> int:
+        """Return the block before which a request ends. Reading straight on makes each request longer."""
+        if start_block == self._end_of_last_request:
+            grown = _READ_AHEAD_GROWTH * self._read_ahead_blocks
+            self._read_ahead_blocks = min(grown, _MAX_BLOCKS_PER_REQUEST)
+        else:
+            self._read_ahead_blocks = 1
+        end_block = max(start_block + self._read_ahead_blocks, needed_end_block)
+        end_block = min(end_block, start_block + _MAX_BLOCKS_PER_REQUEST, len(self._block_states))
+        first_present = self._block_states.find(_PRESENT, start_block, end_block)
+        if first_present >= 0:
+            end_block = first_present
+        self._end_of_last_request = end_block
+        return end_block
+
+    def _fetch_blocks(self, start_block: int, end_block: int, cache: BinaryIO) -> None:
+        """Download some blocks, and note all that arrived. A server with no ranges sends the whole file."""
+        start = start_block * _BLOCK_BYTES
+        end = min(end_block * _BLOCK_BYTES, self.size)
+        copied = self._store.fetch(self._path, start, end, cache)
+        if copied.start > start or not end <= copied.end <= self.size:
+            raise OSError("it changed while it was being read; try again")
+        # Only whole blocks count, but the file's last block is whole though it is short.
+        first_whole = _blocks_to_cover(copied.start)
+        end_of_whole = len(self._block_states) if copied.end == self.size else copied.end // _BLOCK_BYTES
+        self._block_states[first_whole:end_of_whole] = _PRESENT * (end_of_whole - first_whole)
 
 
-def _remove(path: str) -> None:
+def _blocks_to_cover(size: int) -> int:
+    """Return the number of blocks that hold so many bytes."""
+    return (size + _BLOCK_BYTES - 1) // _BLOCK_BYTES
+
+
+def _remove_quietly(path: str) -> None:
     with suppress(OSError):
         os.remove(path)
 
 
-class _Reader(io.RawIOBase):
+class _Stream(io.RawIOBase):
+    """A file object over a `Download`."""
+
     def __init__(self, download: Download) -> None:
-        self._download, self._at = download, 0
+        self._download = download
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -63,14 +99,18 @@ class _Reader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        if (at := offset + (0, self._at, self._download.size)[whence]) < 0:
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._download.size}
+        position = origins[whence] + offset
+        if position < 0:
             raise OSError("a seek before the start")
-        self._at = at
-        return at
+        self._position = position
+        return position
 
     def readinto(self, buffer: Any) -> int:
-        end = min(self._at + len(buffer), self._download.size)
-        data = self._download.read(self._at, end) if end > self._at else b""
+        end = min(self._position + len(buffer), self._download.size)
+        if end <= self._position:
+            return 0
+        data = self._download.read(self._position, end)
         buffer[: len(data)] = data
-        self._at += len(data)
+        self._position += len(data)
         return len(data)

@@ -3,92 +3,124 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from http import HTTPStatus
 from typing import Any, ClassVar
 
 import fsspec.asyn
 
 from ingest.common.errors import TicklakeWarning
-from ingest.storage.stores.base import BLOCK_BYTES, Store, retrying
-
-
-def _status(error: BaseException | None) -> int | None:
-    """The HTTP status behind an error. Servers differ in the body, by which s3fs goes."""
-    while error is not None:
-        if isinstance(response := getattr(error, "response", None), dict):
-            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-        if isinstance(status := getattr(error, "status_code", None) or getattr(error, "code", None), int):
-            return status
-        error = error.__cause__
-    return None
+from ingest.storage.stores.base import BLOCK_BYTES, Store
+from ingest.storage.stores.retries import with_retries
 
 
 class ObjectStore(Store):
+    """A store whose objects appear whole, so that it needs no drafts. A path starts with its bucket."""
+
     is_object_store = True
 
-    @contextmanager
-    def _in_its_bucket(self, path: str) -> Iterator[None]:
-        """A write makes the folders that it needs, but not the bucket."""
-        try:
-            yield
-        except FileNotFoundError as error:
-            if self.exists(bucket := path.partition("/")[0]):
-                raise
-            raise OSError(f"the bucket {bucket!r} does not exist; create it first") from error
-
     def overwrite(self, path: str, data: bytes) -> None:
-        with self._in_its_bucket(path):
+        with self._naming_a_missing_bucket(path):
             super().overwrite(path, data)
 
     def write_new(self, path: str, data: bytes) -> bool:
-        return self._if_absent(path, lambda mode: self.fs.pipe_file(path, data, mode=mode))
+        return self._put_if_absent(path, lambda mode: self.fs.pipe_file(path, data, mode=mode))
 
     def upload(self, local: str, path: str, force: bool) -> None:
         if force:
-            with self._in_its_bucket(path):
+            with self._naming_a_missing_bucket(path):
                 self.fs.put_file(local, path, mode="overwrite")
             return
         try:
-            if not self._if_absent(path, lambda mode: self.fs.put_file(local, path, mode=mode)):
-                text = (
-                    f"the server has no conditional put, so {path} was written after a look that it is free"
-                )
-                warnings.warn(text, TicklakeWarning, stacklevel=2)
-        except FileExistsError:  # a request that is retried after a lost reply collides with its first try
-            with open(local, "rb") as own:
-                if any(own.read(len(block)) != block for block in self.blocks(path)) or own.read(1):
-                    raise
+            is_atomic = self._put_if_absent(path, lambda mode: self.fs.put_file(local, path, mode=mode))
+        except FileExistsError:
+            # A request that is retried after a lost reply collides with its own first attempt.
+            if self._has_same_bytes(path, local):
+                return
+            raise
+        if not is_atomic:
+            warnings.warn(
+                f"the server has no conditional put, so {path} was written after a look that it is free",
+                TicklakeWarning,
+                stacklevel=2,
+            )
 
-    def _if_absent(self, path: str, put: Callable[[str], object]) -> bool:
+    def _put_if_absent(self, path: str, put: Callable[[str], object]) -> bool:
+        """Create an object with a conditional put. `put` sends it, given fsspec's `mode`.
+
+        If the server has no conditional put, look first, then write, and return False.
+        """
         try:
-            with self._in_its_bucket(path):
-                retrying(lambda: put("create"), lambda error: _status(error) == 409)  # a rival's is under way
+            with self._naming_a_missing_bucket(path):
+                with_retries(lambda: put("create"), _is_rival_put_under_way, path)
         except FileExistsError:
             raise
         except Exception as error:
-            if _status(error) == 412 or (_status(error) == 501 and self.exists(path)):
+            status = _http_status(error)
+            if status == HTTPStatus.PRECONDITION_FAILED:
                 raise FileExistsError(path) from error
-            if _status(error) != 501:
+            if status != HTTPStatus.NOT_IMPLEMENTED:
                 raise
+            if self.exists(path):
+                raise FileExistsError(path) from error
             put("overwrite")
             return False
         return True
 
+    def _has_same_bytes(self, path: str, local: str) -> bool:
+        """Tell whether an object holds exactly what a local file does."""
+        with open(local, "rb") as file:
+            starts_alike = all(file.read(len(block)) == block for block in self.blocks(path))
+            return starts_alike and not file.read(1)
+
+    @contextmanager
+    def _naming_a_missing_bucket(self, path: str) -> Iterator[None]:
+        """Say so if a write fails for lack of its bucket. A write makes folders, but never a bucket."""
+        try:
+            yield
+        except FileNotFoundError as error:
+            bucket, _, _key = path.partition("/")
+            if self.exists(bucket):
+                raise
+            raise OSError(f"the bucket {bucket!r} does not exist; create it first") from error
+
 
 class S3(ObjectStore):
+    """The store for `s3://`, through s3fs."""
+
     extra = "s3"
-    options: ClassVar[dict[str, Any]] = {
+    default_options: ClassVar[dict[str, Any]] = {
         "use_listings_cache": False,
-        "fixed_upload_size": True,
-    }  # as R2 needs
+        "fixed_upload_size": True,  # R2 needs an upload's parts to be of one size
+    }
 
     def read(self, path: str) -> bytes:
         return b"".join(self.blocks(path))
 
     def blocks(self, path: str) -> Iterator[bytes]:
-        """An open file would ask for its size, and then for each block."""
-        bucket, key, _ = self.fs.split_path(path)
+        """Stream an object from one request. An open file would ask for its size, and then for each block."""
+        bucket, key, _version = self.fs.split_path(path)
         body = self.fs.call_s3("get_object", Bucket=bucket, Key=key, **self.fs.req_kw)["Body"]
         try:
             yield from iter(lambda: fsspec.asyn.sync(self.fs.loop, body.read, BLOCK_BYTES), b"")
         finally:
             self.fs.loop.call_soon_threadsafe(body.close)
+
+
+def _is_rival_put_under_way(error: Exception) -> bool:
+    return _http_status(error) == HTTPStatus.CONFLICT
+
+
+def _http_status(error: BaseException | None) -> int | None:
+    """Return the HTTP status behind an error or its causes, if there is one.
+
+    The error's class would not do: s3fs chooses it by the reply's body, in which servers differ.
+    """
+    while error is not None:
+        response = getattr(error, "response", None)
+        if isinstance(response, dict):  # botocore
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+        status = getattr(error, "status_code", None) or getattr(error, "code", None)  # Azure, GCS
+        if isinstance(status, int):
+            return status
+        error = error.__cause__
+    return None

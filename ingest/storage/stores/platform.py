@@ -8,14 +8,22 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TypeVar
 
-from ingest.storage.stores.base import retrying
+from ingest.storage.stores.retries import with_retries
 
 T = TypeVar("T")
 IS_WINDOWS = sys.platform == "win32"
-_LONGEST_PLAIN_PATH = 247  # for a folder; a file's may have 259 characters
-_INVALID_NAME = 123
-_HELD_OPEN = (5, 32, 33)  # access denied, sharing violation, lock violation
-_NO_HARD_LINKS = {
+
+_LONGEST_PLAIN_PATH = 247  # on Windows, for a folder; a file's may have 259 characters
+_LONG_PATH_PREFIX = "\\\\?\\"
+_WINDOWS_MAX_OPEN_FILES = 8192  # the C runtime's limit
+
+# Windows' error codes, by their names there.
+_ERROR_ACCESS_DENIED = 5
+_ERROR_SHARING_VIOLATION = 32
+_ERROR_LOCK_VIOLATION = 33
+_ERROR_INVALID_NAME = 123
+
+_NO_HARD_LINK_ERRNOS = {
     errno.EPERM,
     errno.EACCES,
     errno.ENOTSUP,
@@ -25,73 +33,97 @@ _NO_HARD_LINKS = {
     errno.EXDEV,
     errno.EMLINK,
 }
-_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY)  # as on some network mounts
+_CANNOT_SYNC_ERRNOS = {errno.EINVAL, errno.ENOTSUP, errno.ENOTTY}  # as on some network mounts
 
 
 def native_path(path: str, room: int = 0) -> str:
-    """An absolute path as the system takes it at any length. `room` is for names that will be added to it."""
+    """Spell an absolute path so that the system takes it at any length.
+
+    `room` is the number of characters that will be added to it, as the names in a folder are.
+    """
     if not IS_WINDOWS or len(path) + room <= _LONGEST_PLAIN_PATH:
         return path
-    spelled = path.replace("/", "\\")
-    if spelled.startswith("\\\\?\\"):
-        return spelled
-    return f"\\\\?\\UNC{spelled[1:]}" if spelled.startswith("\\\\") else f"\\\\?\\{spelled}"
+    path = path.replace("/", "\\")
+    if path.startswith(_LONG_PATH_PREFIX):
+        return path
+    if path.startswith("\\\\"):  # \\host\share becomes \\?\UNC\host\share
+        return f"{_LONG_PATH_PREFIX}UNC{path[1:]}"
+    return _LONG_PATH_PREFIX + path
 
 
 def is_absent(error: OSError) -> bool:
-    """Windows calls a name with `*` or `?` invalid, where others do not find it."""
-    return isinstance(error, FileNotFoundError | NotADirectoryError) or _winerror(error) == _INVALID_NAME
+    """Tell whether an error means that nothing is at a path. Windows calls a name with `*` or `?` invalid."""
+    if isinstance(error, FileNotFoundError | NotADirectoryError):
+        return True
+    return _windows_code(error) == _ERROR_INVALID_NAME
 
 
 def lacks_hard_links(error: OSError) -> bool:
-    return error.errno in _NO_HARD_LINKS
+    """Tell whether an error from `os.link` means that no hard link can be made there."""
+    return error.errno in _NO_HARD_LINK_ERRNOS
 
 
 def is_a_closed_pipe(error: OSError) -> bool:
+    """Tell whether an error from writing means that the reader has gone, as `head` does."""
     return isinstance(error, BrokenPipeError) or (IS_WINDOWS and error.errno == errno.EINVAL)
 
 
-def retry_while_locked(call: Callable[[], T]) -> T:
-    """On Windows a virus scanner holds each new file open for a moment, and it cannot be moved or deleted."""
-    return retrying(call, lambda error: _winerror(error) in _HELD_OPEN)
+def retry_while_locked(call: Callable[[], T], path: str) -> T:
+    """Make a call about a local path, and repeat it while another program holds the file open.
+
+    On Windows a virus scanner holds each new file for a moment, during which it cannot be moved or deleted.
+    """
+    return with_retries(call, _is_held_open, path)
 
 
-def _winerror(error: Exception) -> int | None:
+def _is_held_open(error: Exception) -> bool:
+    return _windows_code(error) in (_ERROR_ACCESS_DENIED, _ERROR_SHARING_VIOLATION, _ERROR_LOCK_VIOLATION)
+
+
+def _windows_code(error: Exception) -> int | None:
     return getattr(error, "winerror", None)
 
 
-def sync(handle: int) -> None:
-    """On macOS, fsync leaves the bytes in the drive's cache."""
-    if not IS_WINDOWS and (full := getattr(fcntl := import_module("fcntl"), "F_FULLFSYNC", None)):
-        with suppress(OSError):  # not every file system has it
-            fcntl.fcntl(handle, full)
-            return
-    os.fsync(handle)
+def sync(descriptor: int) -> None:
+    """Make an open file's bytes outlast a power cut. On macOS, fsync leaves them in the drive's cache."""
+    if not IS_WINDOWS:
+        fcntl = import_module("fcntl")
+        if hasattr(fcntl, "F_FULLFSYNC"):
+            with suppress(OSError):  # not every file system has it
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+                return
+    os.fsync(descriptor)
 
 
 def sync_path(path: str) -> None:
-    if IS_WINDOWS and os.path.isdir(path):  # which cannot be opened
+    """Make a file's bytes, or a folder's entries, outlast a power cut, where the file system can."""
+    if IS_WINDOWS and os.path.isdir(path):  # Windows cannot open a folder
         return
-    handle = retry_while_locked(lambda: os.open(path, os.O_RDWR if IS_WINDOWS else os.O_RDONLY))
+    flags = os.O_RDWR if IS_WINDOWS else os.O_RDONLY
+    descriptor = retry_while_locked(lambda: os.open(path, flags), path)
     try:
-        sync(handle)
+        sync(descriptor)
     except OSError as error:
-        if error.errno not in _CANNOT_SYNC:
+        if error.errno not in _CANNOT_SYNC_ERRNOS:
             raise
     finally:
-        os.close(handle)
+        os.close(descriptor)
 
 
 def open_files_allowed(wanted: int) -> int:
-    """Raise this process's limit towards that, which on macOS starts at 256."""
+    """Return how many of the wanted files this process may open, after raising its limit if need be.
+
+    On macOS the limit starts at 256.
+    """
     if IS_WINDOWS:
-        return min(wanted, 8192)  # the C runtime's
+        return min(wanted, _WINDOWS_MAX_OPEN_FILES)
     resource = import_module("resource")
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft == resource.RLIM_INFINITY or soft >= wanted:
+    soft_limit, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft_limit == resource.RLIM_INFINITY or soft_limit >= wanted:
         return wanted
-    with suppress(ValueError, OSError):
-        raised = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (raised, hard))
-        return raised
-    return soft
+    new_limit = wanted if hard_limit == resource.RLIM_INFINITY else min(wanted, hard_limit)
+    try:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (new_limit, hard_limit))
+    except (ValueError, OSError):
+        return soft_limit
+    return new_limit
