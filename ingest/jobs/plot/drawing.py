@@ -1,4 +1,4 @@
-"""The charts of candles, a book and a calendar, with matplotlib. No window is ever opened."""
+"""Draw the charts of candles, a book and a calendar with matplotlib. No window is ever opened."""
 
 import datetime as dt
 import io
@@ -15,133 +15,171 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter
 
 from ingest.common import timeframes
+from ingest.common.arrays import Vector
 from ingest.common.text import printable
 from ingest.jobs.plot import timeline
 
-UP, DOWN, QUIET, MISSING = "#1f8a70", "#d1495b", "#eef0f2", "#f6cfd3"
-_MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec"
+GREEN = "#1f8a70"
+RED = "#d1495b"
+_PALE_GREEN = "#8fd0bf"
+_PALE_RED = "#f6cfd3"
+_PALE_GREY = "#eef0f2"
+
+_CANDLE_WIDTH = 0.65  # of the distance between two candles
+_MAX_DAYS_BY_MONTH = 900  # a longer calendar has a row for each year
+_MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
-class _Picture(Figure):
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows, though pyplot does not know of it."""
+
     def _repr_png_(self) -> bytes:
-        """So that a notebook shows it, though pyplot does not know of it."""
-        save(self, data := io.BytesIO(), "png")
-        return data.getvalue()
+        image = io.BytesIO()
+        save(self, image, "png")
+        return image.getvalue()
 
 
 def new_figure(title: str, height: float = 6) -> Figure:
-    figure = _Picture(figsize=(12, height), layout="constrained")
+    """Return an empty figure with a title. The height is in inches."""
+    figure = _NotebookFigure(figsize=(12, height), layout="constrained")
     figure.suptitle(printable(title), x=0.01, ha="left", fontweight="bold", parse_math=False)
     return figure
 
 
-def _plain(axes: Axes, label: str) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color=QUIET)
-    axes.set_axisbelow(True)
-    axes.set_ylabel(label)
-
-
-def save(figure: Figure, path: Path | io.BytesIO, image: str) -> None:
+def save(figure: Figure, path: Path | io.BytesIO, image_format: str) -> None:
+    """Write a figure as png, svg or pdf."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # a glyph that the font lacks
-        figure.savefig(path, format=image, dpi=120)
+        figure.savefig(path, format=image_format, dpi=120)
+
+
+def _style_axes(axes: Axes, y_label: str) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color=_PALE_GREY)
+    axes.set_axisbelow(True)
+    axes.set_ylabel(y_label)
 
 
 def candles(title: str, bars: pa.Table, zone: dt.tzinfo) -> Figure:
-    """Side by side, with no room for nights and weekends."""
+    """Draw candles side by side, with no room for nights and weekends, and below them any volume."""
     opens, highs, lows, closes, volumes = (
         bars[name].to_numpy().astype(float) for name in ("open", "high", "low", "close", "volume")
     )
-    figure, has_volume = new_figure(title), bool(np.nansum(volumes) > 0)
-    panels = figure.subplots(
-        1 + has_volume, sharex=True, height_ratios=[3, 1][: 1 + has_volume], squeeze=False
-    )[:, 0]
-    places, colours = np.arange(len(opens)), np.where(closes >= opens, UP, DOWN).tolist()
-    panels[0].vlines(places, lows, highs, colours, linewidth=0.9)
-    panels[0].bar(places, closes - opens, 0.65, opens, color=colours, edgecolor=colours, linewidth=0.7)
-    panels[0].use_sticky_edges = False
-    panels[0].ticklabel_format(axis="y", useOffset=False, style="plain")
-    _plain(panels[0], "price")
+    positions = np.arange(bars.num_rows)
+    colours = np.where(closes >= opens, GREEN, RED).tolist()
+    has_volume = np.nansum(volumes) > 0
+    figure = new_figure(title)
+    heights = [3, 1] if has_volume else [3]
+    panels = list(figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False).flat)
+
+    price_axes = panels[0]
+    price_axes.vlines(positions, lows, highs, colours, linewidth=0.9)
+    price_axes.bar(
+        positions,
+        closes - opens,
+        _CANDLE_WIDTH,
+        bottom=opens,
+        color=colours,
+        edgecolor=colours,
+        linewidth=0.7,
+    )
+    price_axes.use_sticky_edges = False  # or a candle's open could touch the frame
+    price_axes.ticklabel_format(axis="y", useOffset=False, style="plain")
+    _style_axes(price_axes, "price")
     if has_volume:
-        panels[1].bar(places, np.nan_to_num(volumes), 0.65, color=colours, alpha=0.6)
-        panels[1].yaxis.set_major_formatter(EngFormatter(sep=""))
-        _plain(panels[1], "volume")
-    seconds = timeframes.seconds(bars["timeframe"][0].as_py()) or 0
-    times = [time.astimezone(zone) for time in bars["ts"].to_pylist()]
-    if seconds >= timeframes.DAY:
+        volume_axes = panels[1]
+        volume_axes.bar(positions, np.nan_to_num(volumes), _CANDLE_WIDTH, color=colours, alpha=0.6)
+        volume_axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+        _style_axes(volume_axes, "volume")
+
+    interval_seconds = timeframes.seconds(bars["timeframe"][0].as_py()) or 0
+    if interval_seconds >= timeframes.DAY:
         times = [dt.datetime.combine(day, dt.time(), dt.UTC) for day in bars["date"].to_pylist()]
-    panels[-1].set_xlim(-1, max(len(times), timeline.FEWEST_PLACES))
-    timeline.draw(list(panels), times, seconds, str(zone))
+    else:
+        times = [time.astimezone(zone) for time in bars["ts"].to_pylist()]
+    panels[-1].set_xlim(-1, max(len(times), timeline.MIN_POSITIONS))
+    timeline.draw(panels, times, interval_seconds, str(zone))
     return figure
 
 
 def book(title: str, levels: pa.Table) -> Figure:
+    """Draw a bar for each level of a book, over the running total of its side. The best levels come first."""
+    sides, prices, sizes = (np.array(levels[name].to_pylist()) for name in ("side", "price", "size"))
+    price_step = _price_step(prices)
     figure = new_figure(title)
     axes = figure.subplots()
-    sides, prices, sizes = (np.array(levels[name].to_pylist()) for name in ("side", "price", "size"))
-    step = np.diff(np.unique(prices)).min() if len(set(prices)) > 1 else abs(prices[0]) / 1000 or 1
-    for side, colour in (("bid", UP), ("ask", DOWN)):
-        if (own := sides == side).any():
-            axes.bar(
-                prices[own],
-                sizes[own],
-                0.8 * step,
-                color=colour,
-                edgecolor=colour,
-                label=f"best {side} {prices[own][0]:.12g}",
-            )
-            edges, totals = (
-                np.append(prices[own], prices[own][-1] + (step if side == "ask" else -step)),
-                np.cumsum(sizes[own]),
-            )
-            axes.fill_between(
-                edges, np.append(totals, totals[-1]), step="post", color=colour, alpha=0.15, linewidth=0
-            )
+    for side, colour, step_outwards in (("bid", GREEN, -price_step), ("ask", RED, price_step)):
+        side_prices, side_sizes = prices[sides == side], sizes[sides == side]
+        if not len(side_prices):
+            continue
+        label = f"best {side} {side_prices[0]:.12g}"
+        axes.bar(side_prices, side_sizes, 0.8 * price_step, color=colour, edgecolor=colour, label=label)
+        # The last total is drawn on for one more step, or it would have no width.
+        totals = np.cumsum(side_sizes)
+        edges = np.append(side_prices, side_prices[-1] + step_outwards)
+        heights = np.append(totals, totals[-1])
+        axes.fill_between(edges, heights, step="post", color=colour, alpha=0.15, linewidth=0)
     axes.ticklabel_format(axis="x", useOffset=False, style="plain")
     axes.set_xlabel("price")
     axes.legend(frameon=False, loc="upper center", ncols=2)
-    _plain(axes, "size; shaded, the total from the best price")
+    _style_axes(axes, "size; shaded, the total from the best price")
     return figure
 
 
-def calendar(title: str, counts: Mapping[dt.date, int]) -> Figure:
-    """A row for each month or, for a long history, for each year."""
-    first, last = min(counts), max(counts)
-    days = np.arange(np.datetime64(first), np.datetime64(last) + 1)
-    by_month = (last - first).days < 900
-    periods = days.astype("M8[M]" if by_month else "M8[Y]")
-    names, rows = np.unique(periods, return_inverse=True)
-    columns = (days - periods.astype("M8[D]")).astype(int)
-    values = np.array([counts.get(day, 0) for day in days.tolist()], float)
-    week = timeline.trading_week(days[values > 0])
-    missing = (values == 0) & np.is_busday(days, week)
-    shades = LinearSegmentedColormap.from_list("rows", ["#8fd0bf", UP])
-    picture = np.ones((len(names), 31 if by_month else 366, 4))
-    picture[rows, columns] = np.where(
-        values[:, None] > 0,
-        shades(values / values.max()),
-        np.where(missing[:, None], to_rgba(MISSING), to_rgba(QUIET)),
-    )
-    figure = new_figure(f"{title}, {first} to {last}", 1.3 + 0.3 * len(names))
+def _price_step(prices: Vector) -> float:
+    """Return the least distance between two prices or, for a lone price, a width that will show."""
+    distinct_prices = np.unique(prices)
+    if len(distinct_prices) > 1:
+        return np.diff(distinct_prices).min()
+    return abs(prices[0]) / 1000 or 1
+
+
+def calendar(title: str, rows_by_day: Mapping[dt.date, int]) -> Figure:
+    """Draw a cell for each day, in a line for each month or, for a long history, for each year."""
+    first_day, last_day = min(rows_by_day), max(rows_by_day)
+    days = np.arange(np.datetime64(first_day), np.datetime64(last_day) + 1)
+    counts = np.array([rows_by_day.get(day, 0) for day in days.tolist()], float)
+    week = timeline.trading_week(days[counts > 0])
+    is_missing = (counts == 0) & np.is_busday(days, week)
+
+    is_by_month = (last_day - first_day).days < _MAX_DAYS_BY_MONTH
+    period_of_day = days.astype("datetime64[M]" if is_by_month else "datetime64[Y]")
+    periods, line_of_day = np.unique(period_of_day, return_inverse=True)
+    column_of_day = (days - period_of_day.astype("datetime64[D]")).astype(int)
+    column_count = 31 if is_by_month else 366
+    cells = np.ones((len(periods), column_count, 4))  # RGBA, and white where there is no day
+    cells[line_of_day, column_of_day] = _day_colours(counts, is_missing)
+
+    figure = new_figure(f"{title}, {first_day} to {last_day}", height=1.3 + 0.3 * len(periods))
     axes = figure.subplots()
-    axes.pcolormesh(picture, edgecolors="white" if by_month else "none", linewidth=1.5)
-    axes.hlines(np.arange(len(names) + 1), 0, picture.shape[1], "white", linewidth=3)
+    axes.pcolormesh(cells, edgecolors="white" if is_by_month else "none", linewidth=1.5)
+    axes.hlines(np.arange(len(periods) + 1), 0, column_count, "white", linewidth=3)
     axes.invert_yaxis()
-    axes.set_yticks(np.arange(len(names)) + 0.5, names.astype(str))
-    if by_month:
+    axes.set_yticks(np.arange(len(periods)) + 0.5, periods.astype(str))
+    if is_by_month:
         axes.set_xticks(np.arange(31) + 0.5, [str(day) for day in range(1, 32)])
     else:
-        axes.set_xticks(np.arange(12) * 30.5 + 15, _MONTHS.split())
+        axes.set_xticks(np.arange(12) * 30.5 + 15, _MONTH_NAMES)  # the middle of each month
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    keys = {
-        f"with data, darker for more rows ({len(counts):,})": UP,
-        f"{'trading day' if any(week[5:]) else 'weekday'} with none ({int(missing.sum()):,})": MISSING,
-    } | ({} if all(week) else {"weekend": QUIET})
-    figure.legend(
-        handles=[Patch(color=c, label=text) for text, c in keys.items()],
-        loc="outside lower left",
-        ncols=3,
-        frameon=False,
-    )
+    keys = _calendar_keys(len(rows_by_day), int(is_missing.sum()), week)
+    figure.legend(handles=keys, loc="outside lower left", ncols=3, frameon=False)
     return figure
+
+
+def _day_colours(counts: Vector, is_missing: Vector) -> Vector:
+    """Return each day's RGBA: green by its rows. With none, red if the market was open and else grey."""
+    greens = LinearSegmentedColormap.from_list("rows", [_PALE_GREEN, GREEN])
+    without_data = np.where(is_missing[:, None], to_rgba(_PALE_RED), to_rgba(_PALE_GREY))
+    return np.where(counts[:, None] > 0, greens(counts / counts.max()), without_data)
+
+
+def _calendar_keys(days_with_data: int, days_missing: int, week: list[bool]) -> list[Patch]:
+    """Return the entries of a calendar's legend. `week` is a `timeline.trading_week`."""
+    open_day = "trading day" if any(week[timeline.SATURDAY :]) else "weekday"
+    keys = [
+        Patch(color=GREEN, label=f"with data, darker for more rows ({days_with_data:,})"),
+        Patch(color=_PALE_RED, label=f"{open_day} with none ({days_missing:,})"),
+    ]
+    if not all(week):
+        keys.append(Patch(color=_PALE_GREY, label="weekend"))
+    return keys
