@@ -89,6 +89,7 @@ def test_a_width_that_the_bars_do_not_add_up_to_is_refused():
         lake_with_bars(every(7 * DAY, 9), "1w").plot("A", timeframe="1mo")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2, 3, 4, 11, 19])
 @pytest.mark.parametrize(("step", "timeframe"), [(DAY, "1d"), (4 * HOUR, "4h"), (7 * MINUTE, "7m")])
 def test_time_labels_do_not_touch(count, step, timeframe):
@@ -123,6 +124,7 @@ def test_one_working_saturday_does_not_make_every_weekend_a_gap():
     assert gap_positions(lake_with_bars(days, "1d").plot("A")) == []
 
 
+@pytest.mark.slow
 def test_several_instruments_and_an_open_file_are_refused(demo):
     with pytest.raises(UsageError, match="one instrument, and was given 'A', 'DEMO'"):
         demo.plot(["DEMO", "A"])
@@ -130,6 +132,7 @@ def test_several_instruments_and_an_open_file_are_refused(demo):
         demo.plot("DEMO", io.BytesIO())
 
 
+@pytest.mark.slow
 def test_trades_after_the_last_book_have_a_place_of_their_own(demo):
     axes = demo.plot("DEMO", kind="depth", timeframe="1h").axes[0]
     book_count = value(demo, "SELECT count(*) FROM books('DEMO', '1h')")
@@ -145,6 +148,7 @@ def test_trades_after_the_last_book_have_a_place_of_their_own(demo):
     assert right > book_count
 
 
+@pytest.mark.slow
 def test_a_range_with_no_whole_interval_says_so_and_by_default_gets_a_narrower_one(demo):
     span = {"kind": "depth", "start": "2024-03-04T10:00:00.2", "end": "2024-03-04T10:00:00.8"}
     with pytest.raises(QueryError, match="each whole 1s, and none falls in the time recorded"):
