@@ -15,7 +15,7 @@ SELECT * REPLACE (_cut_to_microseconds(ts_recv) AS ts_recv) FROM table_quotes;
 CREATE VIEW depth_from_table_depth AS
 SELECT * REPLACE (_cut_to_microseconds(ts_recv) AS ts_recv) FROM table_depth;
 
--- Each row gives a level's new size. A table is no order log, and has no mark for a new snapshot.
+-- Each row gives a level's new size. A table is no order log, and none of its rows empties the book.
 CREATE VIEW _book_from_table_depth AS
 SELECT *, coalesce(_cut_to_microseconds(ts_recv), ts) AS received,
        false AS is_log, false AS restarts, side AS level_key

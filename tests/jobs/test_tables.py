@@ -20,10 +20,10 @@ from ingest import (
     open_file,
     write_file,
 )
-from tests.formats import test_table_layouts as layouts
 from tests.jobs.test_ingest import outcomes
 from tests.support.builders.qsh import all_streams
 from tests.support.builders.stchx import bars, stchx
+from tests.support.builders.table import VENDOR_BARS, VENDOR_TRADES, unix_ns
 from tests.support.helpers import MONDAY, put, rows, value, view_of
 
 HEAD = "date,open,high,low,close,volume\n"
@@ -143,12 +143,12 @@ def test_a_bare_file_keeps_its_nanoseconds(name):
     assert view_of("2024-03-04.qrsdp", "orders", "unix_ns") == [((MONDAY + 36_000) * 10**9 + 123_456_789,)]
 
 
-@pytest.mark.parametrize("vendor", layouts.BARS)
+@pytest.mark.parametrize("vendor", VENDOR_BARS)
 def test_a_query_reads_a_vendors_bars_as_ingest_does(vendor):
-    text, times = layouts.BARS[vendor]
+    text, times = VENDOR_BARS[vendor]
     Lake().export("o.stchx", query=f"FROM '{put('a.csv', text)}'", instrument="X", timeframe=times[0][1])
     found = view_of("o.stchx", "bars", "instrument unix_ns open high low close volume")
-    assert found == [("X", layouts.ns(time), 10.5, 12.25, 9.75, 11.5, 1500) for time, _ in times]
+    assert found == [("X", unix_ns(time), 10.5, 12.25, 9.75, 11.5, 1500) for time, _ in times]
 
 
 def trades_by_query(text, query="FROM 'a.csv'", columns="instrument price size side", **keywords):
@@ -157,12 +157,12 @@ def trades_by_query(text, query="FROM 'a.csv'", columns="instrument price size s
     return view_of("o.qsh", "trades", columns)
 
 
-@pytest.mark.parametrize("vendor", layouts.TRADES)
+@pytest.mark.parametrize("vendor", VENDOR_TRADES)
 def test_a_query_reads_a_vendors_trade_as_ingest_does(vendor):
-    text, fraction, side, trade_id = layouts.TRADES[vendor]
+    text, fraction, side, trade_id = VENDOR_TRADES[vendor]
     text = text.replace("0.25", "3")
     found = trades_by_query(text, columns="unix_ns price size side trade_id", instrument="X")
-    assert found == [(layouts.ns(f"2024-01-15 09:30:00{fraction[:4]}"), 10.5, 3, side, trade_id)]
+    assert found == [(unix_ns(f"2024-01-15 09:30:00{fraction[:4]}"), 10.5, 3, side, trade_id)]
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_the_views_own_time_wins_and_any_other_is_read_as_in_a_file():
         "'15.01.2024 09:30' AS datetime",
         """TIMESTAMP '2024-01-15 04:30' AS "Time (ET)" """,
     ):
-        assert trades_by_query("", trade + time, "unix_ns") == [(layouts.ns("2024-01-15 09:30"),)]
+        assert trades_by_query("", trade + time, "unix_ns") == [(unix_ns("2024-01-15 09:30"),)]
     with pytest.raises(FormatError, match="not the date"):
         trades_by_query("", trade + "1705311000 AS unix, DATE '2020-01-15' AS date")
 
@@ -233,7 +233,7 @@ def test_a_frames_daily_bars_keep_the_dates_of_their_own_zone(zone):
         "timeframe": "1d",
     }
     write_file("o.stchx", pd.DataFrame(bar, pd.date_range("2024-01-16", periods=1, tz=zone)))
-    assert view_of("o.stchx", "bars", "unix_ns") == [(layouts.ns("2024-01-16"),)]
+    assert view_of("o.stchx", "bars", "unix_ns") == [(unix_ns("2024-01-16"),)]
 
 
 def test_a_query_does_not_label_days_as_minutes():
