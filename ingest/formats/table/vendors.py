@@ -1,6 +1,6 @@
 """What we know of particular vendors' files: headers that need a word of explanation, and headerless layouts.
 
-This is data. A new vendor should need only an entry in VENDORS or LAYOUTS. Their keys are for the reader.
+This is data. A new vendor should need only an entry in VENDORS or LAYOUTS.
 """
 
 import re
@@ -76,6 +76,7 @@ def find_vendor(name_keys: Set[str]) -> Vendor:
     return next((vendor for vendor in VENDORS.values() if vendor.fits(name_keys)), NO_VENDOR)
 
 
+# The kinds of cell by which a file with no header is known.
 _CELL_PATTERNS = {
     "date": r"\d{8}|\d{1,4}[-/.]\d\d?[-/.]\d{1,4}",
     "clock": r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?",
@@ -83,7 +84,7 @@ _CELL_PATTERNS = {
     "dotted_date": r"\d{4}\.\d\d\.\d\d( \d\d:\d\d(:\d\d)?)?",
     "timeframe": r"[DWMQ]",
     "clock_digits": r"\d{3,6}",
-    "to_seconds": r"\d{8} \d{6}",
+    "to_seconds": r"\d{8} \d{6}",  # 20240115 093000, and below with its fraction
     "to_ms": r"\d{8} \d{9}",
     "to_100ns": r"\d{8} \d{6} \d{7}",
     "epoch": r"\d{10}|\d{13}|\d{16}|\d{19}",

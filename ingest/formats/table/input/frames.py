@@ -178,7 +178,7 @@ def _stack_tickers(frame: Any, pandas: Any) -> Any:
 
 
 def _column_name_for_level(index: Any, level: int, column_names: list[str], pandas: Any) -> str | None:
-    """Return a name for a level of the index, or None if it says nothing new, as row numbers do not."""
+    """Return a name for a level of the index, or None for one that adds nothing, such as row numbers."""
     values = index.get_level_values(level)
     if values.name is not None:
         return None if str(values.name) in column_names else str(values.name)

@@ -239,10 +239,10 @@ def is_fine_clock(cells: pa.Array, dates: pa.Array) -> bool:
     if not (is_text(cells) or pa.types.is_integer(cells.type)):
         return False
     cells, rows = drop_missing(cells)
-    if not len(cells):
-        return False
     cells = as_text(cells)
-    if not has_only(cells, DIGITS) or byte_lengths(cells).max() not in _FINE_CLOCK_WIDTHS:
+    if not len(cells) or not has_only(cells, DIGITS):
+        return False
+    if byte_lengths(cells).max() not in _FINE_CLOCK_WIDTHS:
         return False
     if are_digit_dates(cells) or epochs.are_short_year_datetimes(cells):
         return False
