@@ -1,5 +1,6 @@
-"""A file's bytes, a block at a time, whether or not it is gzipped."""
+"""Read a file's bytes a block at a time, whether or not it is gzipped."""
 
+from collections.abc import Iterator
 from typing import BinaryIO
 
 from ingest.common.errors import FormatError
@@ -8,32 +9,46 @@ from ingest.formats.gzipped import BLOCK_BYTES, Inflater, is_gzipped
 
 
 class Unpacker:
+    """A window on a file's bytes, with any gzip undone, that moves from the start to the end."""
+
     def __init__(self, source: Source, stream: BinaryIO) -> None:
-        self._source, self.is_gzipped = source, is_gzipped(stream)
+        self._source = source
+        self.is_gzipped = is_gzipped(stream)
         self.inflater = Inflater(source, stream)
+        self._blocks = iter(self.inflater) if self.is_gzipped else _plain_blocks(stream)
         self.data = b""
-        """What has been unpacked and not used up."""
+        """The window, which is the bytes that have been unpacked and not used up."""
         self.offset = 0
-        """Of `data`, in the unpacked file."""
-        self._blocks = iter(self.inflater) if self.is_gzipped else iter(lambda: stream.read(BLOCK_BYTES), b"")
+        """Where `data` starts in the unpacked file."""
 
     @property
     def digest(self) -> str | None:
-        """Of the bytes inside, once a gzipped file has been read to its end."""
+        """The digest of the bytes inside a gzipped file, once it has been read to its end."""
         return self.inflater.digest if self.is_gzipped else None
 
     def damaged(self, offset: int, cause: str) -> FormatError:
-        return self._source.damaged(offset, cause + " (the offset is in the unzipped data)" * self.is_gzipped)
+        """Return the error for damage at an offset in the unpacked file."""
+        if self.is_gzipped:
+            cause += " (the offset is in the unzipped data)"
+        return self._source.damaged(offset, cause)
 
     def refill(self, used: int) -> bool:
-        """Drop the bytes that were used and add a block. False at the end."""
+        """Drop the first `used` bytes of `data` and append a block. Return False at the end of the file."""
         block = next(self._blocks, b"")
-        self.data, self.offset = self.data[used:] + block, self.offset + used
+        self.data = self.data[used:] + block
+        self.offset += used
         return bool(block)
 
     def take(self, size: int) -> bytes:
-        while len(self.data) < size and self.refill(0):
-            pass
-        taken, self.data = self.data[:size], self.data[size:]
+        """Use up and return the next `size` bytes, or fewer at the end of the file."""
+        while len(self.data) < size:
+            if not self.refill(0):
+                break
+        taken = self.data[:size]
+        self.data = self.data[size:]
         self.offset += len(taken)
         return taken
+
+
+def _plain_blocks(stream: BinaryIO) -> Iterator[bytes]:
+    return iter(lambda: stream.read(BLOCK_BYTES), b"")

@@ -1,4 +1,13 @@
-"""QSH, the history files of QScalp, in which Moscow Exchange archives come. See docs/formats/qsh.md."""
+"""QSH, the history files of QScalp, in which Moscow Exchange archives come. See docs/formats/qsh.md.
+
+A file is a header and then frames. Compiled kernels turn frames into a matrix of records and back:
+
+    read      reader -> header, decoding (or decoding_v3) -> chunks, with book -> the stored tables
+    write     the stored tables -> writer -> encoding
+    convert   the market views -> convert -> writer -> encoding
+
+`layout` has the format's constants, `fields` describes the matrix, and `tables` the stored tables.
+"""
 
 from ingest.formats.base import Format, describe_each_file
 from ingest.formats.qsh import header, reader, tables, writer
@@ -10,7 +19,7 @@ FORMAT = Format(
     name="qsh",
     revision=2,
     extensions=(".qsh", ".qsh.gz"),
-    tables=(*(table.stored for table in tables.TABLES.values()), *tables.TOPS.values(), tables.TURNS),
+    tables=tables.STORED_TABLES,
     recognise=lambda head: head.startswith(header.MAGIC),
     unpacks=True,
     zero_check_from=0,

@@ -1,325 +1,342 @@
-"""Version 4 frames to records. Compiled code checks no bounds, so every read goes through `byte`.
+"""Decode version 4 frames to records. primitives.py says how reads are guarded.
 
-A read past the end gives 0 and a position past the end, as does every read after it. A frame's reader
-therefore looks at its position once, at the end, and changes its stream's state only if the frame was
-whole. That is what lets decoding stop and go on at any byte.
+Each stream type has a function that reads the body of one frame into `record` and returns the position after
+it. It updates the stream's `state` only if the frame was whole.
 """
 
-from numba import uint64
+from numba import uint64  # an unsigned index spares numba its check for a negative one
 
 from ingest.common.arrays import Vector
-from ingest.formats.qsh import layout as f
-from ingest.formats.qsh.compiled import kernel, step
-from ingest.formats.qsh.layout import Aux, Deal, Flag, Kind, Log, Stop
+from ingest.formats.qsh import fields
+from ingest.formats.qsh.compiled import inlined, kernel
+from ingest.formats.qsh.cursor import Cursor, Stop
+from ingest.formats.qsh.layout import (
+    ALL_CANCELLED,
+    MAX_FRAME_LEVELS,
+    SIDE_OR_EXCLUDED,
+    UNIX_EPOCH_MS,
+    AuxBit,
+    DealBit,
+    OrderFlag,
+    OrdLogBit,
+    StreamType,
+)
+from ingest.formats.qsh.primitives import (
+    ValueAndPosition,
+    check_exchange_time,
+    check_frame_time,
+    in_bounds,
+    read_absolute,
+    read_byte,
+    read_fixed,
+    read_growing,
+    read_relative,
+    read_signed,
+    read_text,
+    stop_position,
+    stop_reason,
+)
 
-Read = tuple[int, int]  # a value, and the position after it
-BROKEN = 1 << 48  # a position this far out carries a Stop in the bits above
-
-
-@step
-def broken(why: Stop) -> int:
-    return BROKEN * why.value
-
-
-@step
-def byte(data: Vector, at: int) -> Read:
-    return (int(data[uint64(at)]) if at < len(data) else 0), at + 1
-
-
-@step
-def fixed(data: Vector, at: int, size: int) -> Read:
-    value = 0
-    for place in range(size):
-        part, at = byte(data, at)
-        value |= part << (8 * place)
-    return value, at
-
-
-@step
-def _unsigned(data: Vector, at: int) -> Read:
-    value = 0
-    for shift in range(0, 35, 7):
-        part, at = byte(data, at)
-        value |= (part & 0x7F) << shift
-        if part < 0x80:
-            return value, at if value < 1 << 32 else broken(Stop.OVERLONG)
-    return 0, broken(Stop.OVERLONG)
-
-
-@step
-def _signed(data: Vector, at: int) -> Read:
-    value = 0
-    for shift in range(0, 63, 7):
-        part, at = byte(data, at)
-        value |= (part & 0x7F) << shift
-        if part < 0x80:
-            return value - ((part & 0x40) << (shift + 1)), at
-    part, at = byte(data, at)  # the tenth byte has only the sign to add
-    return value | (part << 63), at if part in (0, 0x7F) else broken(Stop.OVERLONG)
-
-
-@step
-def _signed_if(present: int, data: Vector, at: int, previous: int) -> Read:
-    return _signed(data, at) if present else (previous, at)
-
-
-@step
-def _relative(present: int, data: Vector, at: int, previous: int) -> Read:
-    change, at = _signed_if(present, data, at, 0)
-    return previous + change, at
+# The fields that a frame leaves in its stream's state.
+_DEAL_STATE = (
+    fields.EXCHANGE_TIME,
+    fields.DEAL_ID,
+    fields.ORDER_ID,
+    fields.PRICE,
+    fields.AMOUNT,
+    fields.OPEN_INTEREST,
+)
+_OWN_TRADE_STATE = (fields.EXCHANGE_TIME, fields.DEAL_ID, fields.ORDER_ID, fields.PRICE)
+_FILL_STATE = (fields.REST, fields.DEAL_ID, fields.DEAL_PRICE, fields.OPEN_INTEREST)
+_AUX_INFO_STATE = (
+    fields.EXCHANGE_TIME,
+    fields.ASK_TOTAL,
+    fields.BID_TOTAL,
+    fields.OPEN_INTEREST,
+    fields.PRICE,
+    fields.UPPER_LIMIT,
+    fields.LOWER_LIMIT,
+    fields.MARGIN,
+    fields.RATE,
+)
 
 
-@step
-def _growing(present: int, data: Vector, at: int, previous: int) -> Read:
-    if not present:
-        return previous, at
-    change, at = _unsigned(data, at)
-    if change != f.GROWING_ESCAPE:
-        return previous + change, at
-    return _relative(True, data, at, previous)
+@kernel
+def decode(
+    data: Vector, stream_types: Vector, states: Vector, records: Vector, text: Vector, cursor: Cursor
+) -> int:
+    """Decode whole frames from the cursor on, into `records` and `text`, and return a Stop."""
+    frame_start = cursor.position
+    index = cursor.record_count
+    clock = cursor.clock
+    stop = Stop.OUTPUT_FULL.value
+    while index < records.shape[1]:
+        time, pos = _read_frame_time(data, frame_start, clock)
+        stream, pos = read_stream_number(data, pos, len(stream_types))
+        count = 1
+        if in_bounds(data, pos):
+            stream_type = stream_types[uint64(stream)]
+            state = states[uint64(stream)]
+            record = records[:, uint64(index)]
+            if stream_type == StreamType.ORD_LOG:
+                pos = _read_order(data, pos, state, record)
+            elif stream_type == StreamType.QUOTES:
+                count, pos = _read_quotes(data, pos, state, records, index)
+            elif stream_type == StreamType.DEALS:
+                pos = _read_deal(data, pos, state, record)
+            elif stream_type == StreamType.AUX_INFO:
+                pos = _read_aux_info(data, pos, state, record, text, cursor)
+            elif stream_type == StreamType.OWN_ORDERS:
+                pos = _read_own_order(data, pos, record)
+            elif stream_type == StreamType.OWN_TRADES:
+                pos = _read_own_trade(data, pos, state, record)
+            else:
+                pos = _read_message(data, pos, record, text, cursor)
+        if not in_bounds(data, pos):
+            stop = stop_reason(pos)
+            break
+        set_stream_and_time(records, index, count, stream, time)
+        frame_start = pos
+        index += count
+        clock = time
+    cursor.position = frame_start
+    cursor.record_count = index
+    cursor.clock = clock
+    return stop
 
 
-@step
-def checked_time(data: Vector, at: int, time: int, may_be_unset: bool) -> int:
-    """An unset time is zero, or a time of day with no date."""
-    fits = f.FIRST_MS <= time <= f.LAST_MS or (may_be_unset and 0 <= time < f.DAY_MS)
-    return at if fits or at > len(data) else broken(Stop.BAD_TIME)
+@kernel
+def decode_order_log(
+    data: Vector, stream_types: Vector, states: Vector, records: Vector, text: Vector, cursor: Cursor
+) -> int:
+    """Do as `decode` for a file whose only stream is an OrdLog, as in the largest files.
+
+    This is half again as fast. It does not set STREAM.
+    """
+    frame_start = cursor.position
+    index = cursor.record_count
+    clock = cursor.clock
+    state = states[0]
+    stop = Stop.OUTPUT_FULL.value
+    while index < records.shape[1]:
+        time, pos = _read_frame_time(data, frame_start, clock)
+        pos = _read_order(data, pos, state, records[:, uint64(index)])
+        if not in_bounds(data, pos):
+            stop = stop_reason(pos)
+            break
+        records[fields.FRAME_TIME, uint64(index)] = time - UNIX_EPOCH_MS
+        frame_start = pos
+        index += 1
+        clock = time
+    cursor.position = frame_start
+    cursor.record_count = index
+    cursor.clock = clock
+    return stop
 
 
-@step
-def _exchange_time(present: int, data: Vector, at: int, previous: int) -> Read:
-    if not present:
-        return previous, at
-    time, at = _growing(True, data, at, previous)
-    return time, checked_time(data, at, time, True)
+# What frames of several types, or of both versions, have in common
 
 
-@step
-def _is_utf8(text: Vector, at: int, end: int) -> bool:
-    while at < end:
-        lead = int(text[at])
-        more = 0 if lead < 0x80 else 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
-        if 0x80 <= lead < 0xC2 or lead > 0xF4 or at + more >= end:
-            return False
-        low = 0xA0 if lead == 0xE0 else 0x90 if lead == 0xF0 else 0x80
-        high = 0x9F if lead == 0xED else 0x8F if lead == 0xF4 else 0xBF
-        for place in range(at + 1, at + 1 + more):
-            if not low <= text[place] <= high:
-                return False
-            low, high = 0x80, 0xBF
-        at += 1 + more
-    return True
+@inlined
+def _read_frame_time(data: Vector, pos: int, previous: int) -> ValueAndPosition:
+    time, pos = read_growing(data, pos, previous, True)
+    return time, check_frame_time(data, pos, time)
 
 
-@step
-def _text(data: Vector, at: int, text: Vector, cursor: Vector) -> Read:
-    """A frame's last field: copy it to the end of `text`, and return its length."""
-    length, at = _unsigned(data, at)
-    start = cursor[f.TEXT_END]
-    if at <= len(data) and length > f.MAX_STRING_BYTES:
-        return 0, broken(Stop.LONG_TEXT)
-    if at + length > len(data):
-        return 0, at + length
-    if start + length > len(text):
-        return 0, broken(Stop.FULL)
-    for place in range(length):
-        text[start + place] = data[at + place]
-    if not _is_utf8(text, start, start + length):
-        return 0, broken(Stop.BAD_TEXT)
-    cursor[f.TEXT_END] = start + length
-    return length, at + length
+@inlined
+def _read_exchange_time(data: Vector, pos: int, state: Vector, is_present: int) -> ValueAndPosition:
+    previous = state[fields.EXCHANGE_TIME]
+    if not is_present:
+        return previous, pos
+    time, pos = read_growing(data, pos, previous, True)
+    return time, check_exchange_time(data, pos, time)
 
 
-@step
-def remember(state: Vector, record: Vector, fields: tuple[int, ...]) -> None:
-    for field in fields:
+@inlined
+def read_stream_number(data: Vector, pos: int, stream_count: int) -> ValueAndPosition:
+    """Read a frame's stream number, which a file of one stream leaves out."""
+    stream = 0
+    if stream_count > 1:
+        stream, pos = read_byte(data, pos)
+    if stream >= stream_count and in_bounds(data, pos):
+        pos = stop_position(Stop.BAD_STREAM)
+    return stream, pos
+
+
+@inlined
+def set_stream_and_time(records: Vector, first: int, count: int, stream: int, time: int) -> None:
+    """Give the `count` records of one frame its stream number and its time."""
+    for index in range(first, first + count):
+        records[fields.STREAM, uint64(index)] = stream
+        records[fields.FRAME_TIME, uint64(index)] = time - UNIX_EPOCH_MS
+
+
+@inlined
+def update_state(state: Vector, record: Vector, kept_fields: tuple[int, ...]) -> None:
+    for field in kept_fields:
         state[field] = record[field]
 
 
-@step
-def start_levels(data: Vector, at: int, count: int, out: Vector, row: int) -> int:
-    """Check a Quotes frame's count, and lay down the record that stands for a frame with none."""
-    out[f.LEVELS_LEFT, row] = out[f.PRICE, row] = out[f.AMOUNT, row] = 0
-    if at > len(data):
-        return at
-    if not 0 <= count <= f.MAX_FRAME_LEVELS:
-        return broken(Stop.BAD_COUNT)
-    return at if row + count <= out.shape[1] else broken(Stop.FULL)
+@inlined
+def begin_levels(data: Vector, pos: int, level_count: int, records: Vector, first: int) -> int:
+    """Return `pos`, or a stop position if a Quotes frame's count is impossible or there is no room for it.
+
+    This also lays down the record that stands for a frame with no levels. A first level overwrites it.
+    """
+    records[fields.LEVELS_LEFT, first] = 0
+    records[fields.PRICE, first] = 0
+    records[fields.AMOUNT, first] = 0
+    if not in_bounds(data, pos):
+        return pos
+    if not 0 <= level_count <= MAX_FRAME_LEVELS:
+        return stop_position(Stop.BAD_LEVEL_COUNT)
+    if first + level_count > records.shape[1]:
+        return stop_position(Stop.OUTPUT_FULL)
+    return pos
 
 
-@step
-def _quotes(data: Vector, at: int, state: Vector, out: Vector, row: int) -> Read:
-    """Returns the number of records."""
-    count, at = _signed(data, at)
-    at, price = start_levels(data, at, count, out, row), state[f.PRICE]
-    for level in range(count):
-        if at > len(data):
+# The body of each type of frame
+
+
+@inlined
+def _read_quotes(data: Vector, pos: int, state: Vector, records: Vector, first: int) -> ValueAndPosition:
+    """Read a record for each level, from `first` on, and return the number of records."""
+    level_count, pos = read_signed(data, pos)
+    pos = begin_levels(data, pos, level_count, records, first)
+    price = state[fields.PRICE]
+    for level in range(level_count):
+        if not in_bounds(data, pos):
             break
-        price, at = _relative(True, data, at, price)
-        out[f.AMOUNT, row + level], at = _signed(data, at)
-        out[f.PRICE, row + level], out[f.LEVELS_LEFT, row + level] = price, count - level
-    if at <= len(data):
-        state[f.PRICE] = price
-    return max(count, 1), at
+        price, pos = read_relative(data, pos, price, True)
+        amount, pos = read_signed(data, pos)
+        records[fields.PRICE, first + level] = price
+        records[fields.AMOUNT, first + level] = amount
+        records[fields.LEVELS_LEFT, first + level] = level_count - level
+    if in_bounds(data, pos):
+        state[fields.PRICE] = price
+    return max(level_count, 1), pos
 
 
-@step
-def _deal(data: Vector, at: int, state: Vector, new: Vector) -> int:
-    present, at = byte(data, at)
-    new[f.PRESENT] = present
-    new[f.TIME], at = _exchange_time(present & Deal.TIME, data, at, state[f.TIME])
-    new[f.DEAL_ID], at = _growing(present & Deal.ID, data, at, state[f.DEAL_ID])
-    new[f.ORDER_ID], at = _relative(present & Deal.ORDER_ID, data, at, state[f.ORDER_ID])
-    new[f.PRICE], at = _relative(present & Deal.PRICE, data, at, state[f.PRICE])
-    new[f.AMOUNT], at = _signed_if(present & Deal.AMOUNT, data, at, state[f.AMOUNT])
-    new[f.OPEN_INTEREST], at = _relative(present & Deal.OPEN_INTEREST, data, at, state[f.OPEN_INTEREST])
-    if at <= len(data):
-        remember(state, new, (f.TIME, f.DEAL_ID, f.ORDER_ID, f.PRICE, f.AMOUNT, f.OPEN_INTEREST))
-    return at
+@inlined
+def _read_deal(data: Vector, pos: int, state: Vector, record: Vector) -> int:
+    present, pos = read_byte(data, pos)
+    record[fields.PRESENT] = present
+    record[fields.EXCHANGE_TIME], pos = _read_exchange_time(data, pos, state, present & DealBit.TIME)
+    record[fields.DEAL_ID], pos = read_growing(data, pos, state[fields.DEAL_ID], present & DealBit.DEAL_ID)
+    record[fields.ORDER_ID], pos = read_relative(
+        data, pos, state[fields.ORDER_ID], present & DealBit.ORDER_ID
+    )
+    record[fields.PRICE], pos = read_relative(data, pos, state[fields.PRICE], present & DealBit.PRICE)
+    record[fields.AMOUNT], pos = read_absolute(data, pos, state[fields.AMOUNT], present & DealBit.AMOUNT)
+    record[fields.OPEN_INTEREST], pos = read_relative(
+        data, pos, state[fields.OPEN_INTEREST], present & DealBit.OPEN_INTEREST
+    )
+    if in_bounds(data, pos):
+        update_state(state, record, _DEAL_STATE)
+    return pos
 
 
-@step
-def _own_order(data: Vector, at: int, new: Vector) -> int:
-    new[f.FLAGS], at = byte(data, at)
-    for field in (f.ORDER_ID, f.PRICE, f.AMOUNT):
-        new[field], at = _signed_if(not new[f.FLAGS] & f.ALL_CANCELLED, data, at, 0)
-    return at
+@inlined
+def _read_own_order(data: Vector, pos: int, record: Vector) -> int:
+    flags, pos = read_byte(data, pos)
+    record[fields.FLAGS] = flags
+    has_fields = not flags & ALL_CANCELLED
+    for field in (fields.ORDER_ID, fields.PRICE, fields.AMOUNT):
+        record[field], pos = read_absolute(data, pos, 0, has_fields)
+    return pos
 
 
-@step
-def _own_trade(data: Vector, at: int, state: Vector, new: Vector) -> int:
-    new[f.TIME], at = _exchange_time(True, data, at, state[f.TIME])
-    for field in (f.DEAL_ID, f.ORDER_ID, f.PRICE):
-        new[field], at = _relative(True, data, at, state[field])
-    new[f.AMOUNT], at = _signed(data, at)
-    if at <= len(data):
-        remember(state, new, (f.TIME, f.DEAL_ID, f.ORDER_ID, f.PRICE))
-    return at
+@inlined
+def _read_own_trade(data: Vector, pos: int, state: Vector, record: Vector) -> int:
+    record[fields.EXCHANGE_TIME], pos = _read_exchange_time(data, pos, state, True)
+    for field in (fields.DEAL_ID, fields.ORDER_ID, fields.PRICE):
+        record[field], pos = read_relative(data, pos, state[field], True)
+    record[fields.AMOUNT], pos = read_signed(data, pos)
+    if in_bounds(data, pos):
+        update_state(state, record, _OWN_TRADE_STATE)
+    return pos
 
 
-@step
-def _message(data: Vector, at: int, new: Vector, text: Vector, cursor: Vector) -> int:
-    new[f.LOCAL_TICKS], at = fixed(data, at, 8)
-    new[f.LEVEL], at = byte(data, at)
-    new[f.TEXT_LENGTH], at = _text(data, at, text, cursor)
-    return at
+@inlined
+def _read_message(data: Vector, pos: int, record: Vector, text: Vector, cursor: Cursor) -> int:
+    record[fields.LOCAL_TICKS], pos = read_fixed(data, pos, 8)
+    record[fields.MESSAGE_LEVEL], pos = read_byte(data, pos)
+    record[fields.TEXT_LENGTH], pos = read_text(data, pos, text, cursor)
+    return pos
 
 
-@step
-def _aux_info(data: Vector, at: int, state: Vector, new: Vector, text: Vector, cursor: Vector) -> int:
-    present, at = byte(data, at)
-    new[f.PRESENT] = present
-    new[f.TIME], at = _exchange_time(present & Aux.TIME, data, at, state[f.TIME])
-    for bit, field in f.AUX_RELATIVE:
-        new[field], at = _relative(present & bit, data, at, state[field])
-    for field in (f.UPPER_LIMIT, f.LOWER_LIMIT):
-        new[field], at = _signed_if(present & Aux.SESSION, data, at, state[field])
-    for bit, field in f.AUX_DOUBLES:
-        new[field], at = fixed(data, at, 8) if present & bit else (state[field], at)
-    new[f.TEXT_LENGTH], at = _text(data, at, text, cursor) if present & Aux.TEXT else (0, at)
-    if at <= len(data):
-        for field in range(f.TIME, f.TEXT_LENGTH):
-            state[field] = new[field]
-    return at
-
-
-@step
-def _order(data: Vector, at: int, state: Vector, new: Vector) -> int:
-    present, at = byte(data, at)
-    flags, at = fixed(data, at, 2)
-    time, at = _exchange_time(present & Log.TIME, data, at, state[f.TIME])
-    # Only an Add moves the id that later ones are relative to, and that an absent one stands for.
-    if flags & Flag.ADD:
-        order_id, at = _growing(present & Log.ORDER_ID, data, at, state[f.ORDER_ID])
+@inlined
+def _read_aux_info(
+    data: Vector, pos: int, state: Vector, record: Vector, text: Vector, cursor: Cursor
+) -> int:
+    present, pos = read_byte(data, pos)
+    record[fields.PRESENT] = present
+    record[fields.EXCHANGE_TIME], pos = _read_exchange_time(data, pos, state, present & AuxBit.TIME)
+    for bit, field in fields.AUX_RELATIVE:
+        record[field], pos = read_relative(data, pos, state[field], present & bit)
+    for field in (fields.UPPER_LIMIT, fields.LOWER_LIMIT):
+        record[field], pos = read_absolute(data, pos, state[field], present & AuxBit.SESSION)
+    for bit, field in fields.AUX_DOUBLES:
+        if present & bit:
+            record[field], pos = read_fixed(data, pos, 8)
+        else:
+            record[field] = state[field]
+    if present & AuxBit.TEXT:
+        record[fields.TEXT_LENGTH], pos = read_text(data, pos, text, cursor)
     else:
-        order_id, at = _relative(present & Log.ORDER_ID, data, at, state[f.ORDER_ID])
-    price, at = _relative(present & Log.PRICE, data, at, state[f.PRICE])
-    amount, at = _signed_if(present & Log.AMOUNT, data, at, state[f.AMOUNT])
-    new[f.IS_TRADE] = False
-    if flags & Flag.FILL:
-        at = _fill(data, at, present, flags, state, new)
-    new[f.PRESENT], new[f.FLAGS], new[f.TIME] = present, flags, time
-    new[f.ORDER_ID], new[f.PRICE], new[f.AMOUNT] = order_id, price, amount
-    if at <= len(data):
-        state[f.TIME], state[f.PRICE], state[f.AMOUNT] = time, price, amount
-        if flags & Flag.ADD:
-            state[f.ORDER_ID] = order_id
-    return at
+        record[fields.TEXT_LENGTH] = 0
+    if in_bounds(data, pos):
+        update_state(state, record, _AUX_INFO_STATE)
+    return pos
 
 
-@step
-def _fill(data: Vector, at: int, present: int, flags: int, state: Vector, new: Vector) -> int:
-    new[f.REST], at = _signed_if(present & Log.REST, data, at, state[f.REST])
-    new[f.DEAL_ID], at = _growing(present & Log.DEAL_ID, data, at, state[f.DEAL_ID])
-    new[f.DEAL_PRICE], at = _relative(present & Log.DEAL_PRICE, data, at, state[f.DEAL_PRICE])
-    new[f.OPEN_INTEREST], at = _relative(present & Log.OPEN_INTEREST, data, at, state[f.OPEN_INTEREST])
-    if at <= len(data):
-        remember(state, new, (f.REST, f.DEAL_ID, f.DEAL_PRICE, f.OPEN_INTEREST))
+@inlined
+def _read_order(data: Vector, pos: int, state: Vector, record: Vector) -> int:
+    present, pos = read_byte(data, pos)
+    flags, pos = read_fixed(data, pos, 2)
+    time, pos = _read_exchange_time(data, pos, state, present & OrdLogBit.TIME)
+    # Only an Add moves the id that later ones are relative to, and that an absent one stands for.
+    if flags & OrderFlag.ADD:
+        order_id, pos = read_growing(data, pos, state[fields.ORDER_ID], present & OrdLogBit.ORDER_ID)
+    else:
+        order_id, pos = read_relative(data, pos, state[fields.ORDER_ID], present & OrdLogBit.ORDER_ID)
+    price, pos = read_relative(data, pos, state[fields.PRICE], present & OrdLogBit.PRICE)
+    amount, pos = read_absolute(data, pos, state[fields.AMOUNT], present & OrdLogBit.AMOUNT)
+    record[fields.IS_TRADE] = False
+    if flags & OrderFlag.FILL:
+        pos = _read_fill(data, pos, present, flags, state, record)
+
+    record[fields.PRESENT] = present
+    record[fields.FLAGS] = flags
+    record[fields.EXCHANGE_TIME] = time
+    record[fields.ORDER_ID] = order_id
+    record[fields.PRICE] = price
+    record[fields.AMOUNT] = amount
+    if in_bounds(data, pos):
+        state[fields.EXCHANGE_TIME] = time
+        state[fields.PRICE] = price
+        state[fields.AMOUNT] = amount
+        if flags & OrderFlag.ADD:
+            state[fields.ORDER_ID] = order_id
+    return pos
+
+
+@inlined
+def _read_fill(data: Vector, pos: int, present: int, flags: int, state: Vector, record: Vector) -> int:
+    """Read the further fields that end the frame of a fill, and decide whether the fill is a trade."""
+    record[fields.REST], pos = read_absolute(data, pos, state[fields.REST], present & OrdLogBit.REST)
+    record[fields.DEAL_ID], pos = read_growing(data, pos, state[fields.DEAL_ID], present & OrdLogBit.DEAL_ID)
+    record[fields.DEAL_PRICE], pos = read_relative(
+        data, pos, state[fields.DEAL_PRICE], present & OrdLogBit.DEAL_PRICE
+    )
+    record[fields.OPEN_INTEREST], pos = read_relative(
+        data, pos, state[fields.OPEN_INTEREST], present & OrdLogBit.OPEN_INTEREST
+    )
+    if in_bounds(data, pos):
+        update_state(state, record, _FILL_STATE)
         # A trade is two fills with one deal id, and is the first of them.
-        side = flags & f.SIDE_OR_EXCLUDED
-        if side in (Flag.BUY.value, Flag.SELL.value) and new[f.DEAL_ID] > state[f.LAST_TRADE_ID]:
-            new[f.IS_TRADE], state[f.LAST_TRADE_ID] = True, new[f.DEAL_ID]
-    return at
-
-
-@step
-def stream_number(data: Vector, at: int, streams: int) -> Read:
-    stream, at = byte(data, at) if streams > 1 else (0, at)
-    return stream, at if stream < streams or at > len(data) else broken(Stop.BAD_STREAM)
-
-
-@step
-def label(out: Vector, row: int, count: int, stream: int, clock: int) -> None:
-    for record in range(row, row + count):
-        out[f.STREAM, uint64(record)], out[f.RECEIVED, uint64(record)] = stream, clock - f.EPOCH_MS
-
-
-@kernel
-def decode(data: Vector, kinds: Vector, states: Vector, out: Vector, text: Vector, cursor: Vector) -> int:
-    """Decode whole frames from the cursor on, and return a Stop."""
-    at, row, clock = cursor[f.POSITION], cursor[f.RECORD], cursor[f.CLOCK]
-    stop = Stop.FULL.value
-    while row < out.shape[1]:
-        time, end = _growing(True, data, at, clock)
-        stream, end = stream_number(data, checked_time(data, end, time, False), len(kinds))
-        count = 1
-        if end <= len(data):
-            kind, state, new = kinds[uint64(stream)], states[uint64(stream)], out[:, uint64(row)]
-            if kind == Kind.ORD_LOG:
-                end = _order(data, end, state, new)
-            elif kind == Kind.QUOTES:
-                count, end = _quotes(data, end, state, out, row)
-            elif kind == Kind.DEALS:
-                end = _deal(data, end, state, new)
-            elif kind == Kind.AUX_INFO:
-                end = _aux_info(data, end, state, new, text, cursor)
-            elif kind == Kind.OWN_ORDERS:
-                end = _own_order(data, end, new)
-            elif kind == Kind.OWN_TRADES:
-                end = _own_trade(data, end, state, new)
-            else:
-                end = _message(data, end, new, text, cursor)
-        if end > len(data):
-            stop = end // BROKEN
-            break
-        label(out, row, count, stream, time)
-        at, row, clock = end, row + count, time
-    cursor[f.POSITION], cursor[f.RECORD], cursor[f.CLOCK] = at, row, clock
-    return stop
-
-
-@kernel
-def decode_log(data: Vector, kinds: Vector, states: Vector, out: Vector, text: Vector, cursor: Vector) -> int:
-    """`decode` for a lone OrdLog stream, as the largest files are: half again as fast. It sets no STREAM."""
-    at, row, clock, state = cursor[f.POSITION], cursor[f.RECORD], cursor[f.CLOCK], states[0]
-    stop = Stop.FULL.value
-    while row < out.shape[1]:
-        time, end = _growing(True, data, at, clock)
-        end = _order(data, checked_time(data, end, time, False), state, out[:, uint64(row)])
-        if end > len(data):
-            stop = end // BROKEN
-            break
-        out[f.RECEIVED, uint64(row)] = time - f.EPOCH_MS
-        at, row, clock = end, row + 1, time
-    cursor[f.POSITION], cursor[f.RECORD], cursor[f.CLOCK] = at, row, clock
-    return stop
+        is_ordinary = (flags & SIDE_OR_EXCLUDED) in (OrderFlag.BUY.value, OrderFlag.SELL.value)
+        if is_ordinary and record[fields.DEAL_ID] > state[fields.LAST_TRADE_ID]:
+            record[fields.IS_TRADE] = True
+            state[fields.LAST_TRADE_ID] = record[fields.DEAL_ID]
+    return pos

@@ -1,185 +1,275 @@
-"""Records to version 4 frames: decoding.py in reverse.
+"""Encode records as version 4 frames, which is decoding.py in reverse.
+
+Each `_write_` function takes the output and a position, and returns the position after what it wrote.
 
 A field is written if the record's own first byte says so, since writers differ in when they set a bit, and
 also whenever it changed. So a record with no bits set gets the shortest frame.
 """
 
-from numba import uint64
+from typing import NamedTuple
+
+from numba import uint64  # an unsigned index spares numba its check for a negative one
 
 from ingest.common.arrays import Vector
-from ingest.formats.qsh import layout as f
-from ingest.formats.qsh.compiled import kernel, step
-from ingest.formats.qsh.layout import Aux, Deal, Flag, Kind, Log
+from ingest.formats.qsh import fields
+from ingest.formats.qsh.compiled import inlined, kernel
+from ingest.formats.qsh.cursor import Cursor
+from ingest.formats.qsh.layout import (
+    ALL_CANCELLED,
+    GROWING_ESCAPE,
+    LEB_BITS,
+    LEB_CONTINUES,
+    LEB_SIGN,
+    UNIX_EPOCH_MS,
+    AuxBit,
+    DealBit,
+    OrderFlag,
+    OrdLogBit,
+    StreamType,
+)
 
 MAX_RECORD_BYTES = 160  # without text; the longest, AuxInfo, takes 112
 
-
-@step
-def _byte(out: Vector, at: int, value: int) -> int:
-    if at < len(out):
-        out[uint64(at)] = value & 0xFF
-    return at + 1
+# How a field is written. primitives.py has a reader for each.
+_ABSOLUTE, _RELATIVE, _GROWING = range(3)
 
 
-@step
-def _fixed(out: Vector, at: int, value: int, size: int) -> int:
-    for place in range(size):
-        at = _byte(out, at, value >> (8 * place))
-    return at
+class _Slot(NamedTuple):
+    """A place in a frame, which holds a field if the frame's first byte has the bit."""
+
+    bit: int
+    field: int
+    encoding: int
 
 
-@step
-def _unsigned(out: Vector, at: int, value: int) -> int:
-    while value >= 0x80:
-        at, value = _byte(out, at, value | 0x80), value >> 7
-    return _byte(out, at, value)
+_Slots = tuple[_Slot, ...]
 
-
-@step
-def _signed(out: Vector, at: int, value: int) -> int:
-    while not -0x40 <= value < 0x40:
-        at, value = _byte(out, at, value | 0x80), value >> 7
-    return _byte(out, at, value & 0x7F)
-
-
-@step
-def _growing(out: Vector, at: int, change: int) -> int:
-    if 0 <= change < f.GROWING_ESCAPE:
-        return _unsigned(out, at, change)
-    return _signed(out, _unsigned(out, at, f.GROWING_ESCAPE), change)
-
-
-PLAIN, RELATIVE, GROWING = range(3)
-# A frame's optional fields, in order: (bit, field, encoding)
-_DEAL = (
-    (Deal.TIME.value, f.TIME, GROWING),
-    (Deal.ID.value, f.DEAL_ID, GROWING),
-    (Deal.ORDER_ID.value, f.ORDER_ID, RELATIVE),
-    (Deal.PRICE.value, f.PRICE, RELATIVE),
-    (Deal.AMOUNT.value, f.AMOUNT, PLAIN),
-    (Deal.OPEN_INTEREST.value, f.OPEN_INTEREST, RELATIVE),
+_DEAL_SLOTS = (
+    _Slot(DealBit.TIME.value, fields.EXCHANGE_TIME, _GROWING),
+    _Slot(DealBit.DEAL_ID.value, fields.DEAL_ID, _GROWING),
+    _Slot(DealBit.ORDER_ID.value, fields.ORDER_ID, _RELATIVE),
+    _Slot(DealBit.PRICE.value, fields.PRICE, _RELATIVE),
+    _Slot(DealBit.AMOUNT.value, fields.AMOUNT, _ABSOLUTE),
+    _Slot(DealBit.OPEN_INTEREST.value, fields.OPEN_INTEREST, _RELATIVE),
 )
-_OWN_TRADE = (
-    (1, f.TIME, GROWING),
-    (1, f.DEAL_ID, RELATIVE),
-    (1, f.ORDER_ID, RELATIVE),
-    (1, f.PRICE, RELATIVE),
+_ALWAYS = 1  # an OwnTrades frame has no first byte, and every field
+_OWN_TRADE_SLOTS = (
+    _Slot(_ALWAYS, fields.EXCHANGE_TIME, _GROWING),
+    _Slot(_ALWAYS, fields.DEAL_ID, _RELATIVE),
+    _Slot(_ALWAYS, fields.ORDER_ID, _RELATIVE),
+    _Slot(_ALWAYS, fields.PRICE, _RELATIVE),
+    _Slot(_ALWAYS, fields.AMOUNT, _ABSOLUTE),
 )
-_AUX = (
-    (Aux.TIME.value, f.TIME, GROWING),
-    *((bit, field, RELATIVE) for bit, field in f.AUX_RELATIVE),
-    (Aux.SESSION.value, f.UPPER_LIMIT, PLAIN),
-    (Aux.SESSION.value, f.LOWER_LIMIT, PLAIN),
+_AUX_INFO_SLOTS = (
+    _Slot(AuxBit.TIME.value, fields.EXCHANGE_TIME, _GROWING),
+    *(_Slot(bit, field, _RELATIVE) for bit, field in fields.AUX_RELATIVE),
+    _Slot(AuxBit.SESSION.value, fields.UPPER_LIMIT, _ABSOLUTE),
+    _Slot(AuxBit.SESSION.value, fields.LOWER_LIMIT, _ABSOLUTE),
 )
-_ORDER = (
-    (Log.TIME.value, f.TIME, GROWING),
-    (Log.ORDER_ID.value, f.ORDER_ID, GROWING),
-    (Log.PRICE.value, f.PRICE, RELATIVE),
-    (Log.AMOUNT.value, f.AMOUNT, PLAIN),
+_BEFORE_ORDER_ID = (_Slot(OrdLogBit.TIME.value, fields.EXCHANGE_TIME, _GROWING),)
+_AFTER_ORDER_ID = (
+    _Slot(OrdLogBit.PRICE.value, fields.PRICE, _RELATIVE),
+    _Slot(OrdLogBit.AMOUNT.value, fields.AMOUNT, _ABSOLUTE),
 )
-_FILL = (
-    (Log.REST.value, f.REST, PLAIN),
-    (Log.DEAL_ID.value, f.DEAL_ID, GROWING),
-    (Log.DEAL_PRICE.value, f.DEAL_PRICE, RELATIVE),
-    (Log.OPEN_INTEREST.value, f.OPEN_INTEREST, RELATIVE),
+_ORDER_SLOTS = (
+    *_BEFORE_ORDER_ID,
+    _Slot(OrdLogBit.ORDER_ID.value, fields.ORDER_ID, _GROWING),
+    *_AFTER_ORDER_ID,
 )
-Fields = tuple[tuple[int, int, int], ...]
-
-
-@step
-def _changed(fields: Fields, state: Vector, new: Vector) -> int:
-    present = 0
-    for bit, field, _ in fields:
-        present |= bit if new[field] != state[field] else 0
-    return present
-
-
-@step
-def _fields(out: Vector, at: int, fields: Fields, present: int, state: Vector, new: Vector) -> int:
-    for bit, field, encoding in fields:
-        if present & bit:
-            value = new[field] - (0 if encoding == PLAIN else state[field])
-            at = _growing(out, at, value) if encoding == GROWING else _signed(out, at, value)
-            state[field] = new[field]
-    return at
-
-
-@step
-def _text(out: Vector, at: int, length: int, text: Vector, cursor: Vector) -> int:
-    at, start = _unsigned(out, at, length), cursor[f.TEXT_END]
-    for place in range(start, min(start + length, len(text))):
-        at = _byte(out, at, text[place])
-    cursor[f.TEXT_END] = start + length
-    return at
-
-
-@step
-def _level(out: Vector, at: int, state: Vector, new: Vector, cursor: Vector) -> int:
-    if not cursor[f.IN_FRAME]:
-        at = _signed(out, at, new[f.LEVELS_LEFT])
-    if new[f.LEVELS_LEFT]:
-        at = _signed(out, _signed(out, at, new[f.PRICE] - state[f.PRICE]), new[f.AMOUNT])
-        state[f.PRICE] = new[f.PRICE]
-    cursor[f.IN_FRAME] = new[f.LEVELS_LEFT] > 1
-    return at
-
-
-@step
-def _order(out: Vector, at: int, state: Vector, new: Vector) -> int:
-    flags = new[f.FLAGS]
-    present = new[f.PRESENT] | _changed(_ORDER, state, new)
-    if flags & Flag.FILL:
-        present |= _changed(_FILL, state, new)
-    at = _fixed(out, _byte(out, at, present), flags, 2)
-    if flags & Flag.ADD:
-        at = _fields(out, at, _ORDER, present, state, new)
-    else:  # the id is then signed, and does not move the state
-        at = _fields(out, at, _ORDER[:1], present, state, new)
-        if present & Log.ORDER_ID:
-            at = _signed(out, at, new[f.ORDER_ID] - state[f.ORDER_ID])
-        at = _fields(out, at, _ORDER[2:], present, state, new)
-    return _fields(out, at, _FILL, present, state, new) if flags & Flag.FILL else at
-
-
-@step
-def _aux_info(out: Vector, at: int, state: Vector, new: Vector, text: Vector, cursor: Vector) -> int:
-    present = new[f.PRESENT]
-    at = _fields(out, _byte(out, at, present), _AUX, present, state, new)
-    for bit, field in f.AUX_DOUBLES:
-        if present & bit:
-            at = _fixed(out, at, new[field], 8)
-    return _text(out, at, new[f.TEXT_LENGTH], text, cursor) if present & Aux.TEXT else at
+_FILL_SLOTS = (
+    _Slot(OrdLogBit.REST.value, fields.REST, _ABSOLUTE),
+    _Slot(OrdLogBit.DEAL_ID.value, fields.DEAL_ID, _GROWING),
+    _Slot(OrdLogBit.DEAL_PRICE.value, fields.DEAL_PRICE, _RELATIVE),
+    _Slot(OrdLogBit.OPEN_INTEREST.value, fields.OPEN_INTEREST, _RELATIVE),
+)
 
 
 @kernel
-def encode(records: Vector, kinds: Vector, states: Vector, out: Vector, text: Vector, cursor: Vector) -> int:
-    """Encode every record, and return the bytes used. A frame's levels may go on in the next call."""
-    at = 0
-    for row in range(records.shape[1]):
-        new = records[:, row]
-        kind, state = kinds[new[f.STREAM]], states[new[f.STREAM]]
-        if not cursor[f.IN_FRAME]:
-            at = _growing(out, at, new[f.RECEIVED] + f.EPOCH_MS - cursor[f.CLOCK])
-            cursor[f.CLOCK] = new[f.RECEIVED] + f.EPOCH_MS
-            if len(kinds) > 1:
-                at = _byte(out, at, new[f.STREAM])
-        if kind == Kind.ORD_LOG:
-            at = _order(out, at, state, new)
-        elif kind == Kind.QUOTES:
-            at = _level(out, at, state, new, cursor)
-        elif kind == Kind.DEALS:
-            present = new[f.PRESENT] | _changed(_DEAL, state, new)
-            at = _fields(out, _byte(out, at, present), _DEAL, present, state, new)
-        elif kind == Kind.AUX_INFO:
-            at = _aux_info(out, at, state, new, text, cursor)
-        elif kind == Kind.OWN_ORDERS:
-            at = _byte(out, at, new[f.FLAGS])
-            if not new[f.FLAGS] & f.ALL_CANCELLED:
-                for field in (f.ORDER_ID, f.PRICE, f.AMOUNT):
-                    at = _signed(out, at, new[field])
-        elif kind == Kind.OWN_TRADES:
-            at = _signed(out, _fields(out, at, _OWN_TRADE, 1, state, new), new[f.AMOUNT])
+def encode(
+    records: Vector, stream_types: Vector, states: Vector, out: Vector, text: Vector, cursor: Cursor
+) -> int:
+    """Encode every record into `out`, and return the bytes used. A frame may go on in the next call."""
+    pos = 0
+    for index in range(records.shape[1]):
+        record = records[:, index]
+        stream = record[fields.STREAM]
+        stream_type = stream_types[stream]
+        state = states[stream]
+        if not cursor.in_frame:
+            time = record[fields.FRAME_TIME] + UNIX_EPOCH_MS
+            pos = _write_growing(out, pos, time - cursor.clock)
+            cursor.clock = time
+            if len(stream_types) > 1:
+                pos = _write_byte(out, pos, stream)
+        if stream_type == StreamType.ORD_LOG:
+            pos = _write_order(out, pos, state, record)
+        elif stream_type == StreamType.QUOTES:
+            pos = _write_level(out, pos, state, record, cursor)
+        elif stream_type == StreamType.DEALS:
+            pos = _write_deal(out, pos, state, record)
+        elif stream_type == StreamType.AUX_INFO:
+            pos = _write_aux_info(out, pos, state, record, text, cursor)
+        elif stream_type == StreamType.OWN_ORDERS:
+            pos = _write_own_order(out, pos, record)
+        elif stream_type == StreamType.OWN_TRADES:
+            pos = _write_slots(out, pos, _OWN_TRADE_SLOTS, _ALWAYS, state, record)
         else:
-            at = _byte(out, _fixed(out, at, new[f.LOCAL_TICKS], 8), new[f.LEVEL])
-            at = _text(out, at, new[f.TEXT_LENGTH], text, cursor)
-    return at
+            pos = _write_message(out, pos, record, text, cursor)
+    return pos
+
+
+# The body of each type of frame
+
+
+@inlined
+def _write_level(out: Vector, pos: int, state: Vector, record: Vector, cursor: Cursor) -> int:
+    """Write one level of a Quotes frame, after the count of levels if it is the first."""
+    levels_left = record[fields.LEVELS_LEFT]
+    if not cursor.in_frame:
+        pos = _write_signed(out, pos, levels_left)
+    if levels_left:
+        pos = _write_signed(out, pos, record[fields.PRICE] - state[fields.PRICE])
+        pos = _write_signed(out, pos, record[fields.AMOUNT])
+        state[fields.PRICE] = record[fields.PRICE]
+    cursor.in_frame = levels_left > 1
+    return pos
+
+
+@inlined
+def _write_deal(out: Vector, pos: int, state: Vector, record: Vector) -> int:
+    present = record[fields.PRESENT] | _changed_bits(_DEAL_SLOTS, state, record)
+    pos = _write_byte(out, pos, present)
+    return _write_slots(out, pos, _DEAL_SLOTS, present, state, record)
+
+
+@inlined
+def _write_own_order(out: Vector, pos: int, record: Vector) -> int:
+    flags = record[fields.FLAGS]
+    pos = _write_byte(out, pos, flags)
+    if not flags & ALL_CANCELLED:
+        for field in (fields.ORDER_ID, fields.PRICE, fields.AMOUNT):
+            pos = _write_signed(out, pos, record[field])
+    return pos
+
+
+@inlined
+def _write_message(out: Vector, pos: int, record: Vector, text: Vector, cursor: Cursor) -> int:
+    pos = _write_fixed(out, pos, record[fields.LOCAL_TICKS], 8)
+    pos = _write_byte(out, pos, record[fields.MESSAGE_LEVEL])
+    return _write_text(out, pos, record[fields.TEXT_LENGTH], text, cursor)
+
+
+@inlined
+def _write_aux_info(
+    out: Vector, pos: int, state: Vector, record: Vector, text: Vector, cursor: Cursor
+) -> int:
+    present = record[fields.PRESENT]
+    pos = _write_byte(out, pos, present)
+    pos = _write_slots(out, pos, _AUX_INFO_SLOTS, present, state, record)
+    for bit, field in fields.AUX_DOUBLES:
+        if present & bit:
+            pos = _write_fixed(out, pos, record[field], 8)
+    if present & AuxBit.TEXT:
+        pos = _write_text(out, pos, record[fields.TEXT_LENGTH], text, cursor)
+    return pos
+
+
+@inlined
+def _write_order(out: Vector, pos: int, state: Vector, record: Vector) -> int:
+    flags = record[fields.FLAGS]
+    present = record[fields.PRESENT] | _changed_bits(_ORDER_SLOTS, state, record)
+    if flags & OrderFlag.FILL:
+        present |= _changed_bits(_FILL_SLOTS, state, record)
+    pos = _write_byte(out, pos, present)
+    pos = _write_fixed(out, pos, flags, 2)
+    if flags & OrderFlag.ADD:
+        pos = _write_slots(out, pos, _ORDER_SLOTS, present, state, record)
+    else:  # the id is then a signed difference, and does not move the state
+        pos = _write_slots(out, pos, _BEFORE_ORDER_ID, present, state, record)
+        if present & OrdLogBit.ORDER_ID:
+            pos = _write_signed(out, pos, record[fields.ORDER_ID] - state[fields.ORDER_ID])
+        pos = _write_slots(out, pos, _AFTER_ORDER_ID, present, state, record)
+    if flags & OrderFlag.FILL:
+        pos = _write_slots(out, pos, _FILL_SLOTS, present, state, record)
+    return pos
+
+
+# Optional fields
+
+
+@inlined
+def _changed_bits(slots: _Slots, state: Vector, record: Vector) -> int:
+    """Return the bits of the slots whose field differs from the stream's last value."""
+    bits = 0
+    for slot in slots:
+        if record[slot.field] != state[slot.field]:
+            bits |= slot.bit
+    return bits
+
+
+@inlined
+def _write_slots(out: Vector, pos: int, slots: _Slots, present: int, state: Vector, record: Vector) -> int:
+    """Write the fields whose bits are in `present`, and keep them in the stream's state."""
+    for slot in slots:
+        if present & slot.bit:
+            value = record[slot.field]
+            base = 0 if slot.encoding == _ABSOLUTE else state[slot.field]
+            if slot.encoding == _GROWING:
+                pos = _write_growing(out, pos, value - base)
+            else:
+                pos = _write_signed(out, pos, value - base)
+            state[slot.field] = value
+    return pos
+
+
+# Numbers and text
+
+
+@inlined
+def _write_byte(out: Vector, pos: int, value: int) -> int:
+    """Write a value's lowest byte. Compiled code checks no bounds, so every write goes through here."""
+    if pos < len(out):
+        out[uint64(pos)] = value & 0xFF
+    return pos + 1
+
+
+@inlined
+def _write_fixed(out: Vector, pos: int, value: int, size: int) -> int:
+    for index in range(size):
+        pos = _write_byte(out, pos, value >> (8 * index))
+    return pos
+
+
+@inlined
+def _write_unsigned(out: Vector, pos: int, value: int) -> int:
+    while value > LEB_BITS:
+        pos = _write_byte(out, pos, value | LEB_CONTINUES)
+        value >>= 7
+    return _write_byte(out, pos, value)
+
+
+@inlined
+def _write_signed(out: Vector, pos: int, value: int) -> int:
+    while not -LEB_SIGN <= value < LEB_SIGN:
+        pos = _write_byte(out, pos, value | LEB_CONTINUES)
+        value >>= 7
+    return _write_byte(out, pos, value & LEB_BITS)
+
+
+@inlined
+def _write_growing(out: Vector, pos: int, change: int) -> int:
+    if 0 <= change < GROWING_ESCAPE:
+        return _write_unsigned(out, pos, change)
+    pos = _write_unsigned(out, pos, GROWING_ESCAPE)
+    return _write_signed(out, pos, change)
+
+
+@inlined
+def _write_text(out: Vector, pos: int, length: int, text: Vector, cursor: Cursor) -> int:
+    """Write the next `length` bytes of `text` as a string."""
+    pos = _write_unsigned(out, pos, length)
+    start = cursor.text_end
+    for index in range(start, min(start + length, len(text))):
+        pos = _write_byte(out, pos, text[index])
+    cursor.text_end = start + length
+    return pos

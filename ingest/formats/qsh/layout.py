@@ -1,24 +1,34 @@
-"""The numbers of the QSH format, and the matrix in which the kernels pass its records.
+"""The constants of the QSH format, and the limits that we put on a file.
 
 numba bakes these into its cache but watches only a kernel's own file: after a change here, delete the cache.
 """
 
 from enum import IntEnum
 
-EPOCH_MS = 62_135_596_800_000  # 1970, in .NET's milliseconds since the year 1
+# Times in a file are .NET's: they count from the year 1, in milliseconds or in ticks of 100 ns.
+UNIX_EPOCH_MS = 62_135_596_800_000
 TICKS_PER_MS = 10_000
+MS_PER_SECOND = 1000
 DAY_MS = 86_400_000
 # The times that fit nanoseconds since 1970: 1678 to 2261.
-FIRST_MS, LAST_MS = EPOCH_MS - 9_214_560_000_000, EPOCH_MS + 9_214_560_000_000
+EARLIEST_MS = UNIX_EPOCH_MS - 9_214_560_000_000
+LATEST_MS = UNIX_EPOCH_MS + 9_214_560_000_000
+
+# LEB128 has seven bits of a number in each byte, lowest first.
+LEB_BITS = 0x7F
+LEB_CONTINUES = 0x80
+LEB_SIGN = 0x40  # in the last byte of a signed number
+# A "growing" number is an unsigned difference from the last. This one says that a signed difference follows.
 GROWING_ESCAPE = 268_435_455
 
+MAX_STREAMS = 255
 MAX_STRING_BYTES = 4 << 20
 MAX_FRAME_LEVELS = 1 << 20
 MAX_BOOK_LEVELS = 1 << 18
 
 
-class Kind(IntEnum):
-    """Stream types, as a stream header has them."""
+class StreamType(IntEnum):
+    """The first byte of a stream's header."""
 
     QUOTES = 0x10
     DEALS = 0x20
@@ -29,69 +39,35 @@ class Kind(IntEnum):
     ORD_LOG = 0x70
 
 
-# The matrix has a row for each field and a column for each record; a Quotes frame has a record for each
-# level. A stream's running state is a vector of the same fields. Kinds that never meet share a number.
-STREAM, RECEIVED, PRESENT, TIME, ORDER_ID, PRICE, AMOUNT, DEAL_ID, OPEN_INTEREST = range(9)
-FLAGS, REST, DEAL_PRICE, IS_TRADE = range(9, 13)  # OrdLog; OwnOrders has FLAGS too
-LEVELS_LEFT = 9  # Quotes: in the frame, counting this one. 0 stands for a frame with none.
-SIDE = 10  # Quotes: 1 ask, -1 bid, or 0 for the removal of a level that was not there
-TURNED = 11  # Quotes: the side that this level was on until now, if that is the other one; else 0
-LOCAL_TICKS, LEVEL = 4, 5  # Messages
-ASK_TOTAL, BID_TOTAL, UPPER_LIMIT, LOWER_LIMIT, MARGIN, RATE = 4, 6, 7, 9, 10, 11  # AuxInfo
-TEXT_LENGTH = 12  # Messages and AuxInfo
-FIELDS = 13
-
-# A state vector's further fields
-LAST_TRADE_ID = IS_TRADE  # OrdLog
-TIME_BASE, PRICE_BASE = 10, 11  # version 3
-
-# The cursor: where a kernel stopped, and so where it goes on.
-POSITION, RECORD, TEXT_END, CLOCK, IN_FRAME = range(5)
-CURSOR_FIELDS = 5
-
-
-class Stop(IntEnum):
-    """Why a kernel returned. From OVERLONG on, the frame at POSITION is damaged."""
-
-    NEEDS_BYTES = 0
-    FULL = 1
-    OVERLONG = 2
-    BAD_STREAM = 3
-    BAD_COUNT = 4
-    BAD_TIME = 5
-    LONG_TEXT = 6
-    BAD_TEXT = 7
-
-
-class Deal(IntEnum):
-    """A Deals frame's first byte: the side, and which fields follow."""
+class DealBit(IntEnum):
+    """A Deals frame's first byte, which has the side and says which fields follow."""
 
     BUY = 1
     SELL = 2
-    SIDE = 3
+    SIDE_MASK = 3
     TIME = 4
-    ID = 8
+    DEAL_ID = 8
     ORDER_ID = 16
     PRICE = 32
     AMOUNT = 64
     OPEN_INTEREST = 128
 
 
-class Aux(IntEnum):
-    """An AuxInfo frame's first byte."""
+class AuxBit(IntEnum):
+    """An AuxInfo frame's first byte, which says which fields follow."""
 
     TIME = 1
     ASK_TOTAL = 2
     BID_TOTAL = 4
     OPEN_INTEREST = 8
     PRICE = 16
-    SESSION = 32
+    SESSION = 32  # the upper limit, the lower limit and the margin
     RATE = 64
     TEXT = 128
 
 
-class Log(IntEnum):
-    """An OrdLog frame's first byte. The last four count only on a fill."""
+class OrdLogBit(IntEnum):
+    """An OrdLog frame's first byte, which says which fields follow. The last four count only on a fill."""
 
     TIME = 1
     ORDER_ID = 2
@@ -103,7 +79,7 @@ class Log(IntEnum):
     OPEN_INTEREST = 128
 
 
-class Flag(IntEnum):
+class OrderFlag(IntEnum):
     """The OrdLog flags that decide something here. sql/qsh.sql names them all."""
 
     NON_ZERO_REPL_ACT = 1
@@ -119,14 +95,5 @@ class Flag(IntEnum):
 
 
 # Trades and the book take a record only if, of these flags, it has just BUY or just SELL.
-SIDE_OR_EXCLUDED = Flag.BUY | Flag.SELL | Flag.NON_SYSTEM | Flag.NON_ZERO_REPL_ACT
+SIDE_OR_EXCLUDED = OrderFlag.BUY | OrderFlag.SELL | OrderFlag.NON_SYSTEM | OrderFlag.NON_ZERO_REPL_ACT
 ALL_CANCELLED = 1  # the OwnOrders flag of a frame with no fields
-
-# AuxInfo fields of one encoding, in the order of a frame, each with its bit.
-AUX_RELATIVE = (
-    (Aux.ASK_TOTAL.value, ASK_TOTAL),
-    (Aux.BID_TOTAL.value, BID_TOTAL),
-    (Aux.OPEN_INTEREST.value, OPEN_INTEREST),
-    (Aux.PRICE.value, PRICE),
-)
-AUX_DOUBLES = ((Aux.SESSION.value, MARGIN), (Aux.RATE.value, RATE))

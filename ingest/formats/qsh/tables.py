@@ -1,7 +1,7 @@
-"""A stored table for each stream type, and two for the top of the book. See docs/formats/qsh.md."""
+"""The stored tables: one for each stream type, and three that are derived. See docs/formats/qsh.md."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,179 +21,203 @@ from ingest.common.tables import (
     every_row,
     leading_columns,
 )
-from ingest.formats.qsh import layout as f
-from ingest.formats.qsh.header import VOLUME_STEP, volume_step
-from ingest.formats.qsh.layout import Aux, Kind
-from ingest.formats.ticks import Step
+from ingest.formats.qsh import fields
+from ingest.formats.qsh.header import VOLUME_STEP_PREFIX, volume_step
+from ingest.formats.qsh.layout import AuxBit, StreamType
+from ingest.formats.ticks import UNIT_STEP
 
-_WHEN = (*leading_columns(UTC_MS), Column("ts_recv", UTC_MS, DELTA))
-_FRAME = (Column("stream", pa.uint8(), PLAIN), Column("recv_lag_ms", pa.int64(), DELTA))
-_STEP = (Column("step_units", pa.int64(), DELTA), Column("step_divisor", pa.int64(), DELTA))
-_EXCHANGE_TIME = Column("wall_offset_ms", pa.int64(), DELTA)
+
+def _int64(name: str, encoding: str = DELTA, nullable: bool = False) -> Column:
+    return Column(name, pa.int64(), encoding, nullable)
+
+
+_LEADING = (*leading_columns(UTC_MS), Column("ts_recv", UTC_MS, DELTA))
+_PRICE_STEP = (_int64("step_units"), _int64("step_divisor"))
+_STREAM = Column("stream", pa.uint8(), PLAIN)
+_RECEIVE_LAG = _int64("recv_lag_ms")
+_WALL_OFFSET = _int64("wall_offset_ms")
+_PRESENT = Column("present", pa.uint8(), SPLIT)
 _TEXT = Column("text", pa.string())
 
 
 @dataclass(frozen=True)
 class StreamTable:
+    """The stored table of a stream type, and how it relates to the kernels' records."""
+
     stored: StoredTable
-    fields: Mapping[str, int]
-    """The columns that are simply a field of the kernels' records."""
+    field_columns: Mapping[int, Column]
+    """By field, the columns that are simply a field of the records."""
 
     @property
     def has_exchange_time(self) -> bool:
-        return _EXCHANGE_TIME.name in self.stored.names
+        return _WALL_OFFSET.name in self.stored.names
 
     @property
     def has_text(self) -> bool:
         return _TEXT.name in self.stored.names
 
 
-def _size_step(header: str) -> dict[str, int]:
-    step = volume_step(json.loads(header)) if VOLUME_STEP in header else Step(1, 1)
+def _stream_table(
+    name: str, field_columns: Mapping[int, Column], other_columns: tuple[Column, ...], **table_options: Any
+) -> StreamTable:
+    columns = (*_LEADING, *field_columns.values(), *other_columns, _STREAM, _RECEIVE_LAG)
+    stored = StoredTable(name, "qsh", columns, constants=_size_step_columns, **table_options)
+    return StreamTable(stored, field_columns)
+
+
+def _size_step_columns(header_json: str) -> dict[str, int]:
+    """Return the step that a source's sizes count. Few headers name one, so the others are not parsed."""
+    step = volume_step(json.loads(header_json)) if VOLUME_STEP_PREFIX in header_json else UNIT_STEP
     return {"size_units": step.units, "size_divisor": step.divisor}
 
 
-def _table(name: str, fields: Mapping[int, Column], *more: Column, **traits: Any) -> StreamTable:
-    stored = StoredTable(
-        f"qsh_{name}", "qsh", (*_WHEN, *fields.values(), *more, *_FRAME), constants=_size_step, **traits
-    )
-    return StreamTable(stored, {column.name: field for field, column in fields.items()})
+# How many rows a batch gives a view. These must agree with sql/qsh.sql.
 
 
-def _number(name: str, encoding: str = DELTA, nullable: bool = False) -> Column:
-    return Column(name, pa.int64(), encoding, nullable)
+def _count_levels(quotes: pa.RecordBatch) -> int:
+    return int(np.count_nonzero(to_numpy(quotes["levels_left"])))
 
 
-def _nonzero(name: str, mask: int | None = None) -> Callable[[pa.RecordBatch], int]:
-    return lambda batch: int(
-        np.count_nonzero(to_numpy(batch[name]) & mask if mask else to_numpy(batch[name]))
-    )
+def _count_trades(order_log: pa.RecordBatch) -> int:
+    return int(np.count_nonzero(to_numpy(order_log["is_trade"])))
 
 
-def _stats(batch: pa.RecordBatch) -> int:
-    present = to_numpy(batch["present"])
-    single = Aux.ASK_TOTAL | Aux.BID_TOTAL | Aux.OPEN_INTEREST | Aux.PRICE | Aux.RATE
-    return int(np.bitwise_count(present & single).sum()) + 3 * _nonzero("present", Aux.SESSION.value)(batch)
+def _count_messages(aux_info: pa.RecordBatch) -> int:
+    return int(np.count_nonzero(to_numpy(aux_info["present"]) & AuxBit.TEXT.value))
 
 
-_PRESENT = Column("present", pa.uint8(), SPLIT)
-TABLES = {
-    Kind.QUOTES: _table(
-        "quotes",
+def _count_stats(aux_info: pa.RecordBatch) -> int:
+    present = to_numpy(aux_info["present"])
+    one_stat_bits = AuxBit.ASK_TOTAL | AuxBit.BID_TOTAL | AuxBit.OPEN_INTEREST | AuxBit.PRICE | AuxBit.RATE
+    single_stats = int(np.bitwise_count(present & one_stat_bits).sum())
+    sessions = int(np.count_nonzero(present & AuxBit.SESSION.value))
+    return single_stats + 3 * sessions  # a session has two limits and a margin
+
+
+STREAM_TABLES = {
+    StreamType.QUOTES: _stream_table(
+        "qsh_quotes",
         {
-            f.PRICE: _number("price_ticks"),
-            f.AMOUNT: _number("volume", DICTIONARY),
-            f.SIDE: Column("side", pa.int8(), DICTIONARY),
-            f.LEVELS_LEFT: Column("levels_left", pa.int32(), SPLIT),
+            fields.PRICE: _int64("price_ticks"),
+            fields.AMOUNT: _int64("volume", DICTIONARY),
+            fields.SIDE: Column("side", pa.int8(), DICTIONARY),
+            fields.LEVELS_LEFT: Column("levels_left", pa.int32(), SPLIT),
         },
-        *_STEP,
-        views={"depth": _nonzero("levels_left"), BOOK: every_row},
+        other_columns=_PRICE_STEP,
+        views={"depth": _count_levels, BOOK: every_row},
         complete_since={"depth": 2},
     ),
-    Kind.DEALS: _table(
-        "deals",
+    StreamType.DEALS: _stream_table(
+        "qsh_deals",
         {
-            f.PRESENT: _PRESENT,
-            f.DEAL_ID: _number("deal_id"),
-            f.ORDER_ID: _number("order_id"),
-            f.PRICE: _number("price_ticks"),
-            f.AMOUNT: _number("volume", DICTIONARY),
-            f.OPEN_INTEREST: _number("open_interest"),
+            fields.PRESENT: _PRESENT,
+            fields.DEAL_ID: _int64("deal_id"),
+            fields.ORDER_ID: _int64("order_id"),
+            fields.PRICE: _int64("price_ticks"),
+            fields.AMOUNT: _int64("volume", DICTIONARY),
+            fields.OPEN_INTEREST: _int64("open_interest"),
         },
-        *_STEP,
-        _EXCHANGE_TIME,
+        other_columns=(*_PRICE_STEP, _WALL_OFFSET),
         views={"trades": every_row},
     ),
-    Kind.OWN_ORDERS: _table(
-        "own_orders",
+    StreamType.OWN_ORDERS: _stream_table(
+        "qsh_own_orders",
         {
-            f.FLAGS: Column("flags", pa.uint8()),
-            f.ORDER_ID: _number("order_id"),
-            f.PRICE: _number("price_ticks"),
-            f.AMOUNT: _number("amount", DICTIONARY),
+            fields.FLAGS: Column("flags", pa.uint8()),
+            fields.ORDER_ID: _int64("order_id"),
+            fields.PRICE: _int64("price_ticks"),
+            fields.AMOUNT: _int64("amount", DICTIONARY),
         },
-        *_STEP,
+        other_columns=_PRICE_STEP,
         views={"own_orders": every_row},
     ),
-    Kind.OWN_TRADES: _table(
-        "own_trades",
+    StreamType.OWN_TRADES: _stream_table(
+        "qsh_own_trades",
         {
-            f.DEAL_ID: _number("deal_id"),
-            f.ORDER_ID: _number("order_id"),
-            f.PRICE: _number("price_ticks"),
-            f.AMOUNT: _number("amount", DICTIONARY),
+            fields.DEAL_ID: _int64("deal_id"),
+            fields.ORDER_ID: _int64("order_id"),
+            fields.PRICE: _int64("price_ticks"),
+            fields.AMOUNT: _int64("amount", DICTIONARY),
         },
-        *_STEP,
-        _EXCHANGE_TIME,
+        other_columns=(*_PRICE_STEP, _WALL_OFFSET),
         views={"own_trades": every_row},
     ),
-    Kind.MESSAGES: _table(
-        "messages",
-        {f.LOCAL_TICKS: _number("local_ticks"), f.LEVEL: Column("level", pa.uint8())},
-        _TEXT,
+    StreamType.MESSAGES: _stream_table(
+        "qsh_messages",
+        {
+            fields.LOCAL_TICKS: _int64("local_ticks"),
+            fields.MESSAGE_LEVEL: Column("level", pa.uint8()),
+        },
+        other_columns=(_TEXT,),
         views={"messages": every_row},
     ),
-    Kind.AUX_INFO: _table(
-        "auxinfo",
+    StreamType.AUX_INFO: _stream_table(
+        "qsh_auxinfo",
         {
-            f.PRESENT: _PRESENT,
-            f.ASK_TOTAL: _number("ask_total"),
-            f.BID_TOTAL: _number("bid_total"),
-            f.OPEN_INTEREST: _number("open_interest"),
-            f.PRICE: _number("price_ticks"),
-            f.UPPER_LIMIT: _number("upper_limit_ticks"),
-            f.LOWER_LIMIT: _number("lower_limit_ticks"),
-            f.MARGIN: Column("margin", pa.float64()),
-            f.RATE: Column("rate", pa.float64()),
+            fields.PRESENT: _PRESENT,
+            fields.ASK_TOTAL: _int64("ask_total"),
+            fields.BID_TOTAL: _int64("bid_total"),
+            fields.OPEN_INTEREST: _int64("open_interest"),
+            fields.PRICE: _int64("price_ticks"),
+            fields.UPPER_LIMIT: _int64("upper_limit_ticks"),
+            fields.LOWER_LIMIT: _int64("lower_limit_ticks"),
+            fields.MARGIN: Column("margin", pa.float64()),
+            fields.RATE: Column("rate", pa.float64()),
         },
-        _TEXT,
-        *_STEP,
-        _EXCHANGE_TIME,
-        views={"stats": _stats, "messages": _nonzero("present", Aux.TEXT.value)},
+        other_columns=(_TEXT, *_PRICE_STEP, _WALL_OFFSET),
+        views={"stats": _count_stats, "messages": _count_messages},
     ),
-    Kind.ORD_LOG: _table(
-        "ordlog",
+    StreamType.ORD_LOG: _stream_table(
+        "qsh_ordlog",
         {
-            f.PRESENT: _PRESENT,
-            f.FLAGS: Column("flags", pa.uint16(), DICTIONARY),
-            f.ORDER_ID: _number("order_id", SPLIT),
-            f.PRICE: _number("price_ticks", SPLIT),
-            f.AMOUNT: _number("amount", SPLIT),
+            fields.PRESENT: _PRESENT,
+            fields.FLAGS: Column("flags", pa.uint16(), DICTIONARY),
+            fields.ORDER_ID: _int64("order_id", SPLIT),
+            fields.PRICE: _int64("price_ticks", SPLIT),
+            fields.AMOUNT: _int64("amount", SPLIT),
             # These four are null except on a fill.
-            f.REST: _number("rest", SPLIT, nullable=True),
-            f.DEAL_ID: _number("deal_id", nullable=True),
-            f.DEAL_PRICE: _number("deal_price_ticks", nullable=True),
-            f.OPEN_INTEREST: _number("open_interest", nullable=True),
-            f.IS_TRADE: Column("is_trade", pa.bool_(), PLAIN),
+            fields.REST: _int64("rest", SPLIT, nullable=True),
+            fields.DEAL_ID: _int64("deal_id", nullable=True),
+            fields.DEAL_PRICE: _int64("deal_price_ticks", nullable=True),
+            fields.OPEN_INTEREST: _int64("open_interest", nullable=True),
+            fields.IS_TRADE: Column("is_trade", pa.bool_(), PLAIN),
         },
-        *_STEP,
-        _EXCHANGE_TIME,
-        views={"orders": every_row, "trades": _nonzero("is_trade"), BOOK: every_row},
+        other_columns=(*_PRICE_STEP, _WALL_OFFSET),
+        views={"orders": every_row, "trades": _count_trades, BOOK: every_row},
         fallback_views=frozenset({"trades"}),
     ),
 }
 
-TOP_FIELDS = ("bid_ticks", "bid_size", "ask_ticks", "ask_size")
-_TOP = (*_WHEN, *(_number(name, DELTA if name.endswith("ticks") else SPLIT) for name in TOP_FIELDS), *_STEP)
-TOPS = {
-    Kind.QUOTES: StoredTable(
-        "qsh_quotes_top", "qsh", _TOP, {"quotes": every_row}, constants=_size_step, derived=True
+# The best bid and ask, with a row whenever either changes. The columns are in the order of `Tops.values`.
+_TOP = (_int64("bid_ticks"), _int64("bid_size", SPLIT), _int64("ask_ticks"), _int64("ask_size", SPLIT))
+TOP_COLUMNS = tuple(column.name for column in _TOP)
+TOP_TABLES = {
+    StreamType.QUOTES: StoredTable(
+        "qsh_quotes_top",
+        "qsh",
+        (*_LEADING, *_TOP, *_PRICE_STEP),
+        views={"quotes": every_row},
+        constants=_size_step_columns,
+        derived=True,
     ),
-    Kind.ORD_LOG: StoredTable(
+    StreamType.ORD_LOG: StoredTable(
         "qsh_ordlog_top",
         "qsh",
-        _TOP,
-        {"quotes": every_row},
-        frozenset({"quotes"}),
-        constants=_size_step,
+        (*_LEADING, *_TOP, *_PRICE_STEP),
+        views={"quotes": every_row},
+        fallback_views=frozenset({"quotes"}),
+        constants=_size_step_columns,
         derived=True,
     ),
 }
-# The removal that a file leaves unsaid when a level goes over to the other side.
-TURNS = StoredTable(
+
+# A turn is a level going over to the other side. This has its removal, which the file leaves unsaid.
+TURNS_TABLE = StoredTable(
     "qsh_quotes_turns",
     "qsh",
-    (*_WHEN, _number("price_ticks"), Column("side", pa.int8()), _number("recv_lag_ms"), *_STEP),
-    {"depth": every_row},
+    (*_LEADING, _int64("price_ticks"), Column("side", pa.int8()), _RECEIVE_LAG, *_PRICE_STEP),
+    views={"depth": every_row},
     derived=True,
 )
+
+STORED_TABLES = (*(table.stored for table in STREAM_TABLES.values()), *TOP_TABLES.values(), TURNS_TABLE)

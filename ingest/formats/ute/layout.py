@@ -1,44 +1,60 @@
-"""uterus bytes: a header, pages of ticks in 16-byte units, a symbol table and a footer."""
+"""The bytes of a .ute file: its header and footer, and the ticks in its pages."""
 
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from ingest.common import timeframes
 from ingest.common.arrays import Vector
 
+# The file
+
 MAGIC = b"UTE+"
-UNIT = 16
+ByteOrder = Literal["<", ">"]
+BYTE_ORDERS: dict[bytes, ByteOrder] = {b"><": "<", b"<>": ">", b"": "<"}  # by the header's mark
+
+HEADER = np.dtype(
+    [
+        ("magic", "S4"),
+        ("version", "S4"),
+        ("byte_order_mark", "S2"),
+        ("flags", "u1"),
+        ("unused_at_11", "u1"),
+        ("payload_offset", "u4"),
+        ("table_size", "u4"),
+        ("symbol_count", "u2"),
+        ("unused_at_22", "u2"),
+        ("page_count", "u4"),
+        ("footer_size", "u4"),
+    ]
+)
+FOOTER_ENTRY = np.dtype([("offset", "u8"), ("length", "u4"), ("units", "u4")])  # one for each page
+
+
+class HeaderFlag(IntEnum):
+    ORDERED = 2
+    COMPRESSED = 8
+    STILL_OPEN = 16
+
+
 PAGE_BYTES = 4 << 20
 MAX_PAGE_BYTES = 16 << 20
-PAYLOAD_OFFSET = 4096  # where the header says 0
-PACKED_OFFSET = 64  # a compressed file's first page, whatever its header says
+DEFAULT_PAYLOAD_OFFSET = 4096  # the first page's, where the header says 0
+COMPRESSED_PAYLOAD_OFFSET = 64  # a compressed file's first page, whatever its header says
+# A compressed page is the length of an xz stream, and then the stream.
+XZ_LENGTH_BYTES = 4
 XZ_MAGIC = b"\xfd7zXZ\0"
-BYTE_ORDERS: dict[bytes, Literal["<", ">"]] = {b"><": "<", b"<>": ">", b"": "<"}
-ORDERED, COMPRESSED, STILL_OPEN = 2, 8, 16
 
-HEADER: np.dtype[Any] = np.dtype(
-    {
-        "names": [
-            "magic",
-            "version",
-            "order",
-            "flags",
-            "payload_offset",
-            "table_size",
-            "symbols",
-            "pages",
-            "footer_size",
-        ],
-        "formats": ["S4", "S4", "S2", "u1", "u4", "u4", "u2", "u4", "u4"],
-        "offsets": [0, 4, 8, 10, 12, 16, 20, 24, 28],
-    }
-)
-FOOTER_CELL = np.dtype([("offset", "u8"), ("length", "u4"), ("units", "u4")])
+# Ticks. A tick is one, two or four units, and is a header of two 32-bit words and then a payload.
+
+UNIT_BYTES = 16
+WORD_BYTES = 4
+UNIT_WORDS = 4
+HEADER_WORDS = 2
 
 
-class Type(IntEnum):
+class TickType(IntEnum):
     BID = 1
     ASK = 2
     TRADE = 3
@@ -56,43 +72,128 @@ class Type(IntEnum):
     SNAPSHOT = 28
 
 
-DOUBLE, QUADRUPLE = 16, 32  # type bits: a tick of two units, else one of four
-BASES = ("bid", "ask", "trade", "fixing", "settlement", "auction")  # of candle types 17 to 22
-M62_TYPES = (Type.VOLUME, Type.TURNOVER, Type.VWAP, Type.OPEN_INTEREST)
-STATS = {kind.name.lower(): kind for kind in (Type.FIXING, Type.SETTLEMENT, Type.AUCTION, *M62_TYPES)}
+M62_TYPES = (TickType.VOLUME, TickType.TURNOVER, TickType.VWAP, TickType.OPEN_INTEREST)
+STAT_TYPES = {
+    tick_type.name.lower(): tick_type
+    for tick_type in (TickType.FIXING, TickType.SETTLEMENT, TickType.AUCTION, *M62_TYPES)
+}
 
-# Millisecond values that are not milliseconds. From FIRST_MARKER up, a tick holds no price.
-WHOLE_SECOND, WHOLE_DAY, PADDING, FIRST_MARKER = 1000, 1019, 1020, 1021
-MAX_LENGTH_AS_START = 100_000  # below this, a candle's `start` is its length
+# A type's bits give the tick's length. With both of these, it is two units.
+TWO_UNITS_BIT = 16
+FOUR_UNITS_BIT = 32
+_ALL_TYPES = np.arange(64)
+UNITS_BY_TYPE: Vector = np.select(
+    [(_ALL_TYPES & TWO_UNITS_BIT) != 0, (_ALL_TYPES & FOUR_UNITS_BIT) != 0], [2, 4], default=1
+).astype(np.uint8)
 
-_TYPES = np.arange(64)
-UNITS: Vector = np.where(_TYPES & DOUBLE, 2, np.where(_TYPES & QUADRUPLE, 4, 1)).astype(np.uint8)
-
-
-def of_types(*types: int) -> Vector:
-    """A table to look a tick's type up in."""
-    return np.isin(_TYPES, types)
-
-
-IS_BAT = UNITS == 4
-IS_CANDLE = of_types(*range(DOUBLE + 1, DOUBLE + 1 + len(BASES))) | IS_BAT
-
-
-def tick_headers(second: Vector, ms: Vector, index: Vector, kind: Vector) -> Vector:
-    """Version 0.2: from the top, seconds in 32 bits, ms in 10, the symbol's index in 16, the type in 6."""
-    wide = [part.astype(np.int64) for part in (second, ms, index, kind)]
-    return (wide[0] << 32 | wide[1] << 22 | wide[2] << 6 | wide[3]).view(np.uint64)
+# Values of a header's milliseconds that are not milliseconds
+WHOLE_SECOND = 1000  # up to 1018
+WHOLE_DAY = 1019
+PADDING = 1020
+FIRST_MARKER = 1021  # from here up, a tick holds no price
 
 
-def candle_timeframes(start: Vector, end: Vector) -> tuple[list[str], Vector]:
-    """The names of candles' lengths, and each candle's place among them. Times are in seconds."""
-    months = [edge.astype("M8[s]").astype("M8[M]") for edge in (start, end)]
-    whole = (months[0].astype("M8[s]").view(np.int64) == start) & (
-        months[1].astype("M8[s]").view(np.int64) == end
+def type_lookup(*types: int) -> Vector:
+    """Return an array that, indexed by a tick's type, says whether it is one of these."""
+    return np.isin(_ALL_TYPES, types)
+
+
+def round_up_to_unit(size: int) -> int:
+    return size + -size % UNIT_BYTES
+
+
+# A tick's header in version 0.2 has, from the top: seconds in 32 bits, milliseconds in 10, the symbol's index
+# in 16 and the type in 6. The functions that take it apart cut it to a narrow type first, which is quicker.
+_SECONDS_SHIFT = 32
+_MS_SHIFT = 22
+_SYMBOL_SHIFT = 6
+_TYPE_MASK = 0x3F
+
+
+def tick_headers(seconds: Vector, ms: Vector, symbol_indexes: Vector, types: Vector) -> Vector:
+    headers = (
+        (seconds.astype(np.int64) << _SECONDS_SHIFT)
+        | (ms.astype(np.int64) << _MS_SHIFT)
+        | (symbol_indexes.astype(np.int64) << _SYMBOL_SHIFT)
+        | types.astype(np.int64)
     )
-    lengths = np.where(end <= start, 0, np.where(whole, (months[0] - months[1]).view(np.int64), end - start))
-    distinct, places = np.unique(lengths, return_inverse=True)
-    names = [
-        f"{-n}mo" if n < 0 else timeframes.from_seconds(n) if n else "unknown" for n in distinct.tolist()
+    return headers.view(np.uint64)
+
+
+def seconds_of(headers: Vector) -> Vector:
+    """Return the seconds since 1970, which are signed, as the draft specification says."""
+    return headers.view(np.int64) >> _SECONDS_SHIFT
+
+
+def milliseconds_of(headers: Vector) -> Vector:
+    return headers.astype(np.uint32) >> _MS_SHIFT
+
+
+def symbol_indexes_of(headers: Vector) -> Vector:
+    return (headers.astype(np.uint32) >> _SYMBOL_SHIFT).astype(np.uint16)
+
+
+def types_of(headers: Vector) -> Vector:
+    return headers.astype(np.uint8) & _TYPE_MASK
+
+
+def upgrade_headers(headers: Vector) -> Vector:
+    """Rearrange headers of version 0.1, which have from the top: index, type, milliseconds, seconds."""
+    return tick_headers(
+        seconds=headers & 0xFFFF_FFFF,
+        ms=(headers >> 32) & 0x3FF,
+        symbol_indexes=headers >> 48,
+        types=(headers >> 42) & _TYPE_MASK,
+    )
+
+
+# Candles. A plain one is two units. A BAT candle is four, and is three in one: of bids, asks and trades.
+
+CANDLE_BASES = ("bid", "ask", "trade", "fixing", "settlement", "auction")
+FIRST_CANDLE_TYPE = 17
+CANDLE_TYPES = {basis: tick_type for tick_type, basis in enumerate(CANDLE_BASES, FIRST_CANDLE_TYPE)}
+IS_BAT = UNITS_BY_TYPE == 4
+IS_CANDLE = type_lookup(*CANDLE_TYPES.values()) | IS_BAT
+BAT_PARTS = 3
+
+CANDLE_WORDS = ("high", "low", "open", "close", "start", "count")  # a plain candle's payload
+MIN_CANDLE_START = 100_000  # below this, a candle's `start` is its length in seconds
+# Where a BAT candle's payload has each of those. The last two are shared, and the count is a volume.
+_BAT_WORDS = np.array(
+    [
+        [1, 2, 0, 3, 13, 12],  # bids
+        [5, 6, 4, 7, 13, 12],  # asks
+        [9, 10, 8, 11, 13, 12],  # trades
     ]
-    return names, places
+)
+
+
+def candle_word_positions(is_bat: Vector, bat_parts: Vector) -> Vector:
+    """Return, for each stored row of a candle, where its tick's payload has each of CANDLE_WORDS."""
+    return np.where(is_bat[:, None], _BAT_WORDS[bat_parts], np.arange(len(CANDLE_WORDS)))
+
+
+def candle_timeframes(starts: Vector, ends: Vector) -> tuple[list[str], Vector]:
+    """Return the names of some candles' timeframes, and each candle's index among them. Times are seconds."""
+    start_months = month_of(starts)
+    end_months = month_of(ends)
+    is_in_months = (first_second_of(start_months) == starts) & (first_second_of(end_months) == ends)
+    month_counts = (end_months - start_months).view(np.int64)
+    # One number stands for a timeframe: its seconds, or its months negated, or 0 if it has no length.
+    lengths = np.select([ends <= starts, is_in_months], [0, -month_counts], default=ends - starts)
+    distinct_lengths, codes = np.unique(lengths, return_inverse=True)
+    return [_timeframe_name(length) for length in distinct_lengths.tolist()], codes
+
+
+def _timeframe_name(length: int) -> str:
+    if length < 0:
+        return f"{-length}mo"
+    return timeframes.from_seconds(length) if length else "unknown"
+
+
+def month_of(seconds: Vector) -> Vector:
+    return seconds.astype("datetime64[s]").astype("datetime64[M]")
+
+
+def first_second_of(months: Vector) -> Vector:
+    return months.astype("datetime64[s]").view(np.int64)

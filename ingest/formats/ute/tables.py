@@ -1,6 +1,6 @@
-"""Ticks by day, and candles by timeframe. Payload words are stored undecoded, as numbers."""
+"""The stored tables: ticks by day, and candles by timeframe. Payload words are stored undecoded."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -17,16 +17,20 @@ from ingest.common.tables import (
     every_row,
     leading_columns,
 )
-from ingest.formats.ute.layout import FIRST_MARKER, STATS, Type
+from ingest.formats.ute.layout import CANDLE_WORDS, FIRST_MARKER, STAT_TYPES, TickType
 
-VIEW_TYPES = {
-    "quotes": (Type.BID, Type.ASK, Type.BID_ASK, Type.SNAPSHOT),
-    "trades": (Type.TRADE,),
-    "depth": (Type.DEPTH_BID, Type.DEPTH_ASK),
-    "stats": tuple(STATS.values()),
+_DEPTH_TYPES = (TickType.DEPTH_BID, TickType.DEPTH_ASK)
+# This must agree with sql/ute.sql.
+TYPES_BY_VIEW = {
+    "quotes": (TickType.BID, TickType.ASK, TickType.BID_ASK, TickType.SNAPSHOT),
+    "trades": (TickType.TRADE,),
+    "depth": _DEPTH_TYPES,
+    "stats": tuple(STAT_TYPES.values()),
+    BOOK: _DEPTH_TYPES,
 }
-CANDLE_WORDS = ("high", "low", "open", "close", "start", "count")
-_HEADER = (
+WORD_COLUMNS = ("word1", "word2", "word3", "word4")  # the rest of a tick's payload is in `more_words`
+CANDLE_COLUMNS = tuple(f"{name}_word" for name in CANDLE_WORDS)
+_HEADER_COLUMNS = (
     Column("symbol_index", pa.uint16(), PLAIN),
     Column("type", pa.uint8(), SPLIT),
     Column("special_ms", pa.uint16(), PLAIN),  # 1000 and up, else 0
@@ -34,17 +38,18 @@ _HEADER = (
 )
 
 
-def _counter(*types: int) -> Callable[[pa.RecordBatch], int]:
-    def count(batch: pa.RecordBatch) -> int:
-        kinds = to_numpy(batch["type"])
-        low, high = int(kinds.min(initial=255)), int(kinds.max(initial=0))
-        if not (possible := [int(kind) for kind in types if low <= kind <= high]):
-            return 0
-        special = to_numpy(batch["special_ms"])
-        kinds = kinds[special < FIRST_MARKER] if special.max() >= FIRST_MARKER else kinds
-        return sum(int(np.count_nonzero(kinds == kind)) for kind in possible)
-
-    return count
+def _count_ticks(wanted_types: tuple[TickType, ...], batch: pa.RecordBatch) -> int:
+    """Count a batch's ticks of some types, leaving out markers."""
+    types = to_numpy(batch["type"])
+    lowest = int(types.min(initial=255))
+    highest = int(types.max(initial=0))
+    possible_types = [tick_type.value for tick_type in wanted_types if lowest <= tick_type <= highest]
+    if not possible_types:
+        return 0
+    special_ms = to_numpy(batch["special_ms"])
+    if special_ms.max() >= FIRST_MARKER:
+        types = types[special_ms < FIRST_MARKER]
+    return sum(int(np.count_nonzero(types == tick_type)) for tick_type in possible_types)
 
 
 TICKS = StoredTable(
@@ -52,14 +57,14 @@ TICKS = StoredTable(
     "ute",
     (
         *leading_columns(UTC_MS),
-        *_HEADER,
+        *_HEADER_COLUMNS,
         Column("word1", pa.uint32()),
         Column("word2", pa.uint32()),
         Column("word3", pa.uint32(), nullable=True),
         Column("word4", pa.uint32(), nullable=True),
         Column("more_words", pa.binary(), PLAIN, nullable=True),
     ),
-    views={view: _counter(*types) for view, types in (VIEW_TYPES | {BOOK: VIEW_TYPES["depth"]}).items()},
+    views={view: partial(_count_ticks, types) for view, types in TYPES_BY_VIEW.items()},
 )
 CANDLES = StoredTable(
     "ute_candles",
@@ -68,8 +73,8 @@ CANDLES = StoredTable(
         *leading_columns(UTC_MS),
         Column("timeframe", LABEL),
         Column("basis", LABEL),
-        *_HEADER,
-        *(Column(f"{name}_word", pa.uint32(), DELTA) for name in CANDLE_WORDS),
+        *_HEADER_COLUMNS,
+        *(Column(name, pa.uint32(), DELTA) for name in CANDLE_COLUMNS),
     ),
     views={"bars": every_row},
 )
