@@ -6,6 +6,7 @@ import sys
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import duckdb
 import fsspec
@@ -30,7 +31,7 @@ from ingest.common.tables import Chunk
 from ingest.common.threads import cpu_count
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import ReadRequest, Source
-from ingest.lake.datafile import parquet_layout
+from ingest.lake.files.file_writer import parquet_options
 from ingest.sources.discovery import Discovery
 
 Figures = Iterator[Figure]
@@ -48,13 +49,20 @@ def _bare_decode(path: Path) -> Action:
     return lambda: deque(_chunks(path), maxlen=0)
 
 
+def _parquet_layout(table_name: str) -> tuple[pa.Schema, dict[str, Any]]:
+    table = TABLES[table_name]
+    return pa.schema(
+        field for field in table.schema if field.name not in table.path_columns
+    ), parquet_options(table)
+
+
 def _bare_write(path: Path, out: Path) -> Action:
     """The same files and row groups as an ingest makes, from rows already in memory, with nothing synced."""
     clear(out)()
     Lake(out).ingest(path)
     files = []
     for made in out.glob("*/**/*.parquet"):
-        schema, options = parquet_layout(TABLES[made.relative_to(out).parts[0]])
+        schema, options = _parquet_layout(made.relative_to(out).parts[0])
         with pq.ParquetFile(made) as file:
             group = -(-file.metadata.num_rows // file.num_row_groups)
             files.append((file.read().cast(schema), options | {"row_group_size": group}))
@@ -168,7 +176,7 @@ def decode_ute(inputs: Inputs, runs: int) -> Figures:
 
 def tiny_securities(inputs: Inputs, runs: int) -> Figures:
     archive, out = inputs.real("corpus/metastock/equis_a.zip"), inputs.scratch / "out"
-    schema, options = parquet_layout(TABLES["metastock_bars"])
+    schema, options = _parquet_layout("metastock_bars")
     tables = [pa.table(batch).select(schema.names) for _, batch in open_file(archive).batches()]
 
     def bare() -> None:

@@ -13,15 +13,16 @@ import numpy as np
 from ingest import Lake
 from ingest.common.arrays import Vector
 from ingest.common.scope import DAY_NS, date_of
-from ingest.formats import samples
+from ingest.formats import TABLES, samples
 from ingest.formats.qrsdp import writer as qrsdp
 from ingest.formats.stchx import codec as stchx
 from ingest.formats.ute import layout as ute_layout
 from ingest.formats.ute import writer as ute
 from ingest.lake import paths
-from ingest.lake.catalog import Catalog
-from ingest.lake.log import Change
-from ingest.sources.identity import source_id
+from ingest.lake.catalog.catalog import Catalog
+from ingest.lake.catalog.commits import Change
+from ingest.lake.transaction import Transaction
+from ingest.sources.identity import make_source_id
 from ingest.storage.location import Location
 
 PIECE = 1_000_000
@@ -129,36 +130,38 @@ class Inputs:
         )
         Lake(seed / "lake").ingest(seed)
         snapshot = Catalog(Location.of(seed / "lake")).snapshot
-        (source,) = snapshot.entries("status", ["complete"])
-        (file,) = snapshot.files_of([source.source_id])
-        catalog, change, data = (
-            Catalog(Location.of(folder)),
-            Change(),
-            (seed / "lake" / file.path).read_bytes(),
-        )
-        catalog.create(None, set())
+        (source,) = snapshot.sources_by_id().values()
+        (segment,) = snapshot.segments_of_sources([source.source_id])[source.source_id]
+        data = (seed / "lake" / segment.stored_in.path).read_bytes()
+        change = Change()
+        namer = paths.FileNamer(paths.DRY_RUN)
         for name in (f"S{number}" for number in range(instruments)):
             for day in range(samples.FIRST_DAY, samples.FIRST_DAY + days):
-                uri, later = (
-                    f"file:///archive/{name}/{date_of(day)}.qrsdp",
-                    (day - samples.FIRST_DAY) * DAY_NS,
+                uri = f"file:///archive/{name}/{date_of(day)}.qrsdp"
+                source_id = make_source_id(uri, "")
+                digest = make_source_id(uri, "digest") * 2
+                change.sources.append(
+                    source.replace(source_id=source_id, uri=uri, instruments=[name], digest=digest)
                 )
-                own = source_id(uri, "")
-                where = paths.folder(file.table, name, day, None, "day")
-                path = paths.data_file(where, paths.new_edition(own, "0" * 12), 0)
-                (folder / where).mkdir(parents=True)
+
+                partition_folder = paths.partition_folder(segment.partition.table, name, day, None, "day")
+                path = namer.new_path(partition_folder, source_id)
+                (folder / partition_folder).mkdir(parents=True)
                 (folder / path).write_bytes(data)
-                hashes = {key: source_id(uri, key) * 2 for key in ("stamp", "digest")}
-                change.sources.append(replace(source, source_id=own, uri=uri, instruments=[name], **hashes))  # type: ignore[arg-type]
-                moved = replace(
-                    file,
-                    first_day=day,
-                    last_day=day,
-                    first_ns=file.first_ns + later,
-                    last_ns=file.last_ns + later,
+                later_ns = (day - samples.FIRST_DAY) * DAY_NS
+                change.segments.append(
+                    replace(
+                        segment,
+                        partition=segment.partition._replace(folder=partition_folder, instrument=name),
+                        source_id=source_id,
+                        file=segment.stored_in._replace(path=path),
+                        first_day=day,
+                        last_day=day,
+                        first_ns=segment.first_ns + later_ns,
+                        last_ns=segment.last_ns + later_ns,
+                    )
                 )
-                change.files.append(
-                    replace(moved, path=path, source_id=own, instrument=name, checksum=hashes["digest"][:16])
-                )
-        catalog.commit("0" * 12, "ingest", lambda: change)
-        catalog.checkpoint_if_due()
+        catalog = Catalog(Location.of(folder))
+        catalog.create(None, set())
+        with Transaction(catalog, TABLES, "ingest") as transaction:
+            transaction.commit(lambda: change)

@@ -23,12 +23,13 @@ if TYPE_CHECKING:
     from ingest.api.lake import Lake
     from ingest.api.native import FileInfo, NativeFile, open_file, write_file
     from ingest.common.read_options import ReadOptions
-    from ingest.jobs.check import CheckReport, Finding
-    from ingest.jobs.cleaning import CleanReport
+    from ingest.jobs.check.report import CheckReport, Finding
+    from ingest.jobs.cleanup import CleanReport
+    from ingest.jobs.compact import CompactReport
     from ingest.jobs.export.request import ExportReport, WriteOptions
-    from ingest.jobs.history import RestoreReport
     from ingest.jobs.ingest.report import IngestReport, SourceReport
     from ingest.jobs.repair.report import RepairReport
+    from ingest.jobs.restore import RestoreReport
     from ingest.query.result import Result
     from ingest.sources.discovery import Input
 
@@ -36,6 +37,7 @@ __version__ = "0.2.0"
 __all__ = [
     "CheckReport",
     "CleanReport",
+    "CompactReport",
     "ExportError",
     "ExportReport",
     "FileInfo",
@@ -67,19 +69,20 @@ __all__ = [
 _MODULES = {
     "common.read_options": ("ReadOptions",),
     "api.lake": ("Lake",),
-    "jobs.check": ("CheckReport", "Finding"),
-    "jobs.cleaning": ("CleanReport",),
+    "jobs.check.report": ("CheckReport", "Finding"),
+    "jobs.cleanup": ("CleanReport",),
+    "jobs.compact": ("CompactReport",),
     "api.convert": ("convert",),
     "sources.discovery": ("Input",),
     "jobs.export.request": ("ExportReport", "WriteOptions"),
-    "jobs.history": ("RestoreReport",),
+    "jobs.restore": ("RestoreReport",),
     "jobs.ingest.report": ("IngestReport", "SourceReport"),
     "api.native": ("FileInfo", "NativeFile", "open_file", "write_file"),
     "jobs.repair.report": ("RepairReport",),
     "query.result": ("Result",),
 }
 
-if not TYPE_CHECKING:  # a type checker would accept any name
+if not TYPE_CHECKING:  # A type checker would accept any name.
 
     def __getattr__(name: str) -> Any:
         for module, names in _MODULES.items():

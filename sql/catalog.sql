@@ -1,20 +1,30 @@
--- Views of the catalog, which open no data file. `catalog_sources` and `catalog_files` are its two tables.
+-- Views of the catalog, which open no data file. `catalog_sources` has a row for each source, and
+-- `catalog_files` one for each segment, with the columns of its file and its share of the file's bytes.
 
 CREATE MACRO _time(ns) AS make_timestamptz((ns - (ns % 1000 + 1000) % 1000) // 1000);
 
 CREATE MACRO _day(number) AS DATE '1970-01-01' + number::INTEGER;
 
 CREATE VIEW sources AS
-SELECT source_id, uri, nullif(key, '') AS key, format, status, instruments, rows, bytes,
+SELECT source_id, uri, nullif(key, '') AS key, format,
+       CASE WHEN is_cut_short OR len(lost_files) > 0 THEN 'partial' ELSE 'complete' END AS status,
+       instruments, rows, bytes,
        _time(first_ns) AS first_ts, _time(last_ns) AS last_ts,
-       warnings, header::JSON AS header, settings::JSON AS options, _time(ingested_ns) AS ingested_at
+       CASE WHEN len(lost_files) = 0 THEN warnings
+            ELSE list_append(warnings, 'some of its data files were lost or damaged; ingest it again to have their rows back')
+       END AS warnings,
+       header::JSON AS header, settings::JSON AS options, _time(ingested_ns) AS ingested_at
 FROM catalog_sources;
 
 CREATE VIEW files AS
-SELECT path, source_id, "table" AS table_name, instrument, timeframe,
-       _day(first_day) AS first_date, _day(last_day) AS last_date,
-       _time(first_ns) AS first_ts, _time(last_ns) AS last_ts, rows, bytes, checksum
-FROM catalog_files;
+SELECT path, CASE WHEN count(DISTINCT source_id) = 1 THEN min(source_id) END AS source_id,
+       "table" AS table_name, instrument, timeframe,
+       _day(min(first_day)) AS first_date, _day(max(last_day)) AS last_date,
+       _time(min(first_ns)) AS first_ts, _time(max(last_ns)) AS last_ts, file_rows AS rows, file_bytes AS bytes, checksum,
+       list_sort(list_distinct(list(source_id))) AS source_ids
+FROM catalog_files
+GROUP BY path, "table", instrument, timeframe, file_rows, file_bytes, checksum
+ORDER BY path;
 
 CREATE VIEW instruments AS
 SELECT instrument,
@@ -22,7 +32,7 @@ SELECT instrument,
        _day(min(first_day)) AS first_date,
        _day(max(last_day)) AS last_date,
        _time(min(first_ns)) AS first_ts, _time(max(last_ns)) AS last_ts,
-       count(DISTINCT source_id) AS source_count, count(*) AS file_count, sum(bytes)::BIGINT AS bytes,
+       count(DISTINCT source_id) AS source_count, count(DISTINCT path) AS file_count, sum(bytes)::BIGINT AS bytes,
        any_value(name) AS name, any_value(tick_size) AS tick_size
 FROM catalog_files LEFT JOIN (
     -- As the source that reaches furthest has them, of those whose format records them.
@@ -36,7 +46,7 @@ WHERE instrument IS NOT NULL
 GROUP BY instrument
 ORDER BY instrument;
 
--- The files as the catalog has them, for the macros.
+-- The segments as the catalog has them, for the macros.
 CREATE VIEW _files AS
 SELECT * FROM catalog_files;
 

@@ -21,6 +21,10 @@ SELECT instrument, date, count(*) AS count FROM (
     UNION SELECT source_id, instrument, _day(last_day), last_seq FROM _files() WHERE instrument IS NOT NULL
     WINDOW series AS (PARTITION BY source_id, "table", instrument, timeframe, basis ORDER BY first_day, first_seq)
     QUALIFY last_seq > lead(first_seq) OVER series AND last_day < lead(first_day) OVER series
+    -- Rows that were added to a partition later may be in another file, which is not scanned next.
+    UNION SELECT source_id, instrument, _day(first_day), first_seq FROM _files() WHERE instrument IS NOT NULL
+    WINDOW partition_of_source AS (PARTITION BY source_id, folder, basis ORDER BY first_seq)
+    QUALIFY in_order AND lag(in_order) OVER partition_of_source AND first_recv_ns < lag(last_recv_ns) OVER partition_of_source
 ) GROUP BY ALL;
 
 CREATE MACRO _repeated_bars() AS TABLE

@@ -15,6 +15,7 @@ import typer
 import ingest
 from ingest.cli.main import make_app
 from ingest.formats import TABLES
+from ingest.lake.catalog.entries import FORMAT_VERSION
 from ingest.query.definitions import market_views
 from tests.support.builders import metastock as ms
 from tests.support.builders import ute
@@ -106,10 +107,15 @@ def frozen_sources(version=2):
     if version == 1:
         return ["frozen"]
     put("frozen/turn.qsh", quotes((0, [(100, -5)]), (10, [(100, 7)]), code="x:TURN::1:1"))
-    return ["frozen", *(put(f"frozen/{view}.csv", text) for view, text in TABLE_FILES.items())]
+    tables = [put(f"frozen/{view}.csv", text) for view, text in TABLE_FILES.items()]
+    if version > 2:  # These come one at a time, and end up in a merged file.
+        for day in range(1, 6):
+            text = f"ts,instrument,price,size\n2024-03-04 11:0{day},MERGED,{day},1\n"
+            tables.append(put(f"frozen/merged-{day}.csv", text))
+    return ["frozen", *tables]
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in (HERE / "lakes").iterdir()))
+@pytest.mark.parametrize("version", [f"version-{number}" for number in range(1, FORMAT_VERSION + 1)])
 def test_a_lake_of_every_release_opens_whole(version):
     """These lakes are never made again: each is what a release wrote, with a checkpoint and later commits."""
     number = int(version.rpartition("-")[2])

@@ -85,7 +85,7 @@ def _read(lake: Lake, item: Input, instrument: str | None, timeframe: str | None
             return lake.ingest(item)
 
     report = ingest()
-    if timeframe and any("--timeframe" in (source.error or "") for source in report.sources):
+    if timeframe and any(source.missing_option == "timeframe" for source in report.sources):
         report = ingest(timeframe=timeframe)
     names = [row["instrument"] for row in lake.sql("SELECT instrument FROM instruments").to_list()]
     if instrument and len(names) == 1 and names != [(item.options.prefix or "") + instrument] and report.ok:

@@ -9,17 +9,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-from ingest.api.sites import site_at
+from ingest.api.handles import lake_handle
 from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError
 from ingest.common.scope import DateOrTime, Scope, time_of_day
 from ingest.common.threads import cpu_count
 from ingest.common.wording import counted, did_you_mean
 from ingest.formats import TABLES
 from ingest.formats.options import ReadOptions
-from ingest.jobs.ingest.rules import OnOverlap, Rules, require_days
-from ingest.lake.catalog import BEHIND
-from ingest.lake.paths import Grain
-from ingest.lake.versions import Version
+from ingest.jobs.ingest.options import IngestOptions, OnOverlap, check_keep_days
+from ingest.lake.catalog.versions import VersionName
+from ingest.lake.paths import BarPeriod
 from ingest.storage.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
@@ -27,12 +26,13 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from matplotlib.figure import Figure
 
-    from ingest.jobs.check import CheckReport
-    from ingest.jobs.cleaning import CleanReport
+    from ingest.jobs.check.report import CheckReport
+    from ingest.jobs.cleanup import CleanReport
+    from ingest.jobs.compact import CompactReport
     from ingest.jobs.export.request import ExportReport, WriteOptions
-    from ingest.jobs.history import RestoreReport
     from ingest.jobs.ingest.report import IngestReport
     from ingest.jobs.repair.report import RepairReport
+    from ingest.jobs.restore import RestoreReport
     from ingest.query.result import Result
     from ingest.query.session import Session
     from ingest.query.workbench import Workbench
@@ -55,7 +55,8 @@ class Lake:
 
     Wherever `instrument`, `start` and `end` are taken, they narrow through the catalog. A date refers to the
     `date` column, a time with no zone is UTC, and both ends are inclusive. With `as_of`, a version's number,
-    a time or a tag, it is read as it was then.
+    a time or a tag, it is read as it was then. Queries verify their files against their checksums
+    if those are local and small. With `verify=True` they always do, and with `verify=False` never.
     """
 
     def __init__(
@@ -63,27 +64,28 @@ class Lake:
         url: PathLike | None = None,
         *,
         storage_options: StorageOptions | None = None,
-        as_of: Version | None = None,
+        as_of: VersionName | None = None,
+        verify: bool | None = None,
     ) -> None:
         self._storage_options = storage_options
         self._root = Location.of(url or os.environ.get("TICKLAKE_LAKE") or "lake", storage_options)
-        self._site = site_at(self._root, as_of)
+        self._handle = lake_handle(self._root, as_of, verify)
 
     def __repr__(self) -> str:
-        as_of = self._site.as_of
+        as_of = self._handle.as_of
         return f"Lake({str(self._root)!r}{'' if as_of is None else f', as_of={as_of!r}'})"
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._storage_options, self._root, self._site.as_of
+        return self._storage_options, self._root, self._handle.as_of, self._handle.verify
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._storage_options, self._root, as_of = state
-        self._site = site_at(self._root, as_of)
+        self._storage_options, self._root, *reading = state
+        self._handle = lake_handle(self._root, *reading)
 
     def _session(self, *, verify: bool = False, is_shared: bool = False) -> Session:
         from ingest.query.session import Session
 
-        return Session(self._site, verify=verify, is_shared=is_shared)
+        return Session(self._handle, verify=verify, is_shared=is_shared)
 
     def ingest(
         self,
@@ -95,7 +97,7 @@ class Lake:
         force: bool = False,
         strict: bool = False,
         dry_run: bool = False,
-        bar_period: Grain | None = None,
+        bar_period: BarPeriod | None = None,
         on_overlap: OnOverlap | None = None,
         keep_days: float | None = None,
         progress: Callable[[int, int], None] | None = None,
@@ -117,7 +119,7 @@ class Lake:
             replace(i, storage_options=self._storage_options) if i.storage_options is None else i
             for i in inputs
         ]
-        rules = Rules(
+        ingest_options = IngestOptions(
             jobs=cpu_count() if jobs is None else jobs,
             scheduler=scheduler,
             force=force,
@@ -128,10 +130,13 @@ class Lake:
             keep_days=keep_days,
             progress=progress,
         )
-        report = ingest(self._site.to_change().root, inputs, rules)
-        if first := next((source for source in report.sources if source.error), None):
+        self._handle.require_writable()
+        report = ingest(self._root, inputs, ingest_options)
+        failures = [source for source in report.sources if source.error]
+        if failures:
+            first = failures[0]
             _warn([f"{counted(report.failed, 'source')} failed, such as {first.name}: {first.error}"])
-        _warn(text for _, text in report.warnings if text == BEHIND)
+        _warn(text for name, text in report.warnings if name == str(self._root))
         return report
 
     def write(
@@ -149,16 +154,21 @@ class Lake:
 
         Data that cannot be read raises. As with a file, a replacement that would lose rows needs `force`.
         """
-        from ingest.jobs.ingest.frames import as_a_source
+        from ingest.jobs.ingest.frames import frame_as_source
         from ingest.jobs.ingest.job import ingest
 
-        rules = Rules(jobs=cpu_count(), force=force, strict=strict, dry_run=dry_run, on_overlap=on_overlap)
-        with as_a_source(data, source, options or ReadOptions()) as spooled:
-            report = ingest(self._site.to_change().root, [spooled], rules)
-        (done,) = report.sources
-        if done.error and not done.refused:
-            raise FormatError(f"{source}: {done.error}")
-        _warn(f"{name}: {text}" for name, text in [*report.warnings, *[(source, done.error)] * done.refused])
+        ingest_options = IngestOptions(
+            jobs=cpu_count(), force=force, strict=strict, dry_run=dry_run, on_overlap=on_overlap
+        )
+        self._handle.require_writable()
+        with frame_as_source(data, source, options or ReadOptions()) as spooled:
+            report = ingest(self._root, [spooled], ingest_options)
+        (outcome,) = report.sources
+        if outcome.error and not outcome.refused:
+            raise FormatError(f"{source}: {outcome.error}")
+        _warn(f"{name}: {text}" for name, text in report.warnings)
+        if outcome.refused:
+            _warn([f"{source}: {outcome.error}"])
         return report
 
     def sql(
@@ -174,13 +184,13 @@ class Lake:
     ) -> Result:
         """Answer DuckDB SQL over the lake as it is now. Of several statements, the last is the answer.
 
-        `verify` first checks every file that the query may read against its checksum. `tables` has your own
-        data frames or Arrow data, by the names that the query gives them.
+        `verify` checks every file that the query may read, whatever the lake's own rule is.
+        `tables` has your own data frames or Arrow data, by the names that the query gives them.
         """
         from ingest.query.answering import answer
 
         result, remarks = answer(
-            self._site, query, parameters, Scope.of(instrument, start, end), verify, tables
+            self._handle, query, parameters, Scope.of(instrument, start, end), verify, tables
         )
         _warn(remarks)
         return result
@@ -190,7 +200,7 @@ class Lake:
     ) -> Workbench:
         from ingest.query.workbench import Workbench
 
-        return Workbench(self._site, Scope.of(instrument, start, end))
+        return Workbench(self._handle, Scope.of(instrument, start, end))
 
     def connect(
         self,
@@ -284,7 +294,7 @@ class Lake:
             options=options or WriteOptions(),
             force=force,
         )
-        return export(self._site, request, [] if source is None else _several(source))
+        return export(self._handle, request, [] if source is None else _several(source))
 
     def ls(
         self,
@@ -317,7 +327,7 @@ class Lake:
         from ingest.query.remarks import remarks
         from ingest.query.views import Views, script
 
-        views = Views(self._site.to_read, TABLES)
+        views = Views(self._handle)
         text = script(views, scope := Scope.of(instrument, start, end))
         _warn(remarks(views, scope, dict.fromkeys(views.read, Scope())))
         return text
@@ -330,35 +340,50 @@ class Lake:
         end: DateOrTime | None = None,
         strict: bool = False,
     ) -> CheckReport:
-        """Verify every live file, and look for oddities in the data."""
-        from ingest.jobs.check import check
+        """Verify the files of every version that is kept, and look for oddities in the data."""
+        from ingest.jobs.check.job import check
 
-        return check(self._site, Scope.of(instrument, start, end), strict)
+        return check(self._handle, Scope.of(instrument, start, end), strict)
 
     def remove(self, source: PathLike | Iterable[PathLike], *, dry_run: bool = False) -> CleanReport:
         """Drop sources, each named by its id or by the path that it was ingested from."""
-        from ingest.jobs.cleaning import remove
+        from ingest.jobs.cleanup import remove
 
-        return remove(self._site, _several(source), dry_run)
+        return remove(self._handle, _several(source), dry_run)
 
     def vacuum(self, *, keep_days: float | None = None, dry_run: bool = False) -> CleanReport:
         """Delete the files retired over `keep_days` ago, by default 7, and set aside what dead runs left."""
-        from ingest.jobs.cleaning import vacuum
+        from ingest.jobs.cleanup import vacuum
 
-        require_days(keep_days)
-        return vacuum(self._site, keep_days, dry_run)
+        check_keep_days(keep_days)
+        return vacuum(self._handle, keep_days, dry_run)
+
+    def compact(
+        self,
+        *,
+        instrument: Instruments = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
+        dry_run: bool = False,
+    ) -> CompactReport:
+        """Leave one file in each partition whose rows fit one. No answer changes."""
+        from ingest.jobs.compact import compact
+
+        report = compact(self._handle, Scope.of(instrument, start, end), dry_run)
+        _warn(report.warnings)
+        return report
 
     def log(self) -> Result:
         """A row for each run that changed the lake, oldest first."""
-        from ingest.jobs.history import log
+        from ingest.jobs.history import list_versions
         from ingest.query.result import Result
 
-        session, catalog = self._session(), self._site.latest()
-        _warn(catalog.remarks)
-        return Result(session, session.select(session.lend(log(catalog, self._site.as_of))))
+        session, catalog = self._session(), self._handle.open_catalog()
+        _warn(catalog.warnings)
+        return Result(session, session.select(session.lend(list_versions(catalog, self._handle.as_of))))
 
     def tag(
-        self, name: str, version: Version | None = None, *, delete: bool = False, force: bool = False
+        self, name: str, version: VersionName | None = None, *, delete: bool = False, force: bool = False
     ) -> int:
         """Keep a version, by default the present one, under a name until that is deleted.
 
@@ -366,16 +391,16 @@ class Lake:
         """
         from ingest.jobs.history import tag, untag
 
-        return untag(self._site, name) if delete else tag(self._site, name, version, force)
+        return untag(self._handle, name) if delete else tag(self._handle, name, version, force)
 
-    def restore(self, version: Version, *, dry_run: bool = False) -> RestoreReport:
+    def restore(self, version: VersionName, *, dry_run: bool = False) -> RestoreReport:
         """Make the lake as it was at a version, time or tag.
 
         This is a new version, so it too can be undone.
         """
-        from ingest.jobs.history import restore
+        from ingest.jobs.restore import restore
 
-        report = restore(self._site, version, dry_run, [self._root])
+        report = restore(self._handle, version, dry_run, [self._root])
         _warn(report.warnings)
         return report
 
@@ -383,7 +408,7 @@ class Lake:
         """Rebuild a damaged, outdated or missing catalog from the lake's own files. Deletes nothing."""
         from ingest.jobs.repair.job import repair
 
-        report = repair(self._site, dry_run)
+        report = repair(self._handle, dry_run)
         _warn([*(f"could not recover {line}" for line in report.lost), *report.warnings])
         return report
 

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from ingest.api.sites import no_site
+from ingest.api.handles import no_lake
 from ingest.common.arrays import label_array, to_numpy
 from ingest.common.errors import FormatError, TicklakeWarning, UsageError
 from ingest.common.scope import DateOrTime, Scope
@@ -24,11 +24,11 @@ from ingest.formats.options import ReadOptions
 from ingest.formats.reading import read
 from ingest.jobs.export.job import write
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
-from ingest.lake.datafile import DataFile
-from ingest.lake.entries import FileEntry, to_table
-from ingest.lake.protection import protect_lakes
-from ingest.lake.series import HIDDEN, Series, public_views
-from ingest.lake.writer import PartitionedWriter, partitioned
+from ingest.lake.catalog.entries import Segment
+from ingest.lake.catalog.entry_tables import is_in, segments_from_table, segments_to_table
+from ingest.lake.files.measuring import measure_chunks
+from ingest.lake.overlaps.visibility import HIDDEN, Visibility, public_views
+from ingest.lake.protection import refuse_output_in_a_lake
 from ingest.sources import identity
 from ingest.sources.discovery import Discovery, Input
 from ingest.storage.location import Location, PathLike, StorageOptions
@@ -82,30 +82,28 @@ class NativeFile:
 
     def info(self) -> FileInfo:
         """Read it all, keeping only totals."""
-        files: list[FileEntry] = []
+        segments: list[Segment] = []
         readings = []
         for source, reading in self._readings(ReadRequest()):
-            with PartitionedWriter(None, TABLES, "", "") as writer:
-                writer.may_scatter = True
-                for chunk in reading.chunks:
-                    writer.add(chunk)
-                files += writer.finish()
+            segments += measure_chunks(TABLES, reading.chunks, source.name)
             readings.append((source, replace(reading, chunks=())))
-        recorded = [file for file in files if not TABLES[file.table].derived]
-        rows, views = dict.fromkeys(sorted({file.table for file in recorded}), 0), dict[str, int]()
-        for file in recorded:
-            rows[file.table] += file.rows
+        recorded = [segment for segment in segments if not TABLES[segment.partition.table].derived]
+        rows = dict.fromkeys(sorted({segment.partition.table for segment in recorded}), 0)
+        for segment in recorded:
+            rows[segment.partition.table] += segment.rows
+        views = {}
+        table = segments_to_table(segments)
         for view in public_views(TABLES):
-            fed = Series(to_table(FileEntry, files), TABLES).feeding(view, Scope())
-            if fed.num_rows:
-                views[view] = sum(dict(counts)[view] for counts in fed["views"].to_pylist())
+            shown = Visibility(TABLES).plan_segments(table, view, Scope())
+            if shown.num_rows:
+                views[view] = sum(dict(counts)[view] for counts in shown["views"].to_pylist())
         return FileInfo(
             header=readings[0][1].header,
-            instruments=sorted({file.instrument for file in recorded if file.instrument is not None}),
+            instruments=sorted(filter(None, {segment.partition.instrument for segment in recorded})),
             rows=rows,
             views=views,
-            first_ns=min((file.first_ns for file in recorded), default=None),
-            last_ns=max((file.last_ns for file in recorded), default=None),
+            first_ns=min((segment.first_ns for segment in recorded), default=None),
+            last_ns=max((segment.last_ns for segment in recorded), default=None),
             partial=any(reading.partial for _, reading in readings),
             warnings=[f"{source.name}: {text}" for source, reading in readings for text in reading.warnings],
             notes=[f"{source.name}: {text}" for source, reading in readings for text in reading.notes],
@@ -143,14 +141,14 @@ class NativeFile:
         view = view or self._first_view(scope)
         if view not in market_views():
             raise UsageError(f"there is no view named {view!r}.{did_you_mean(view, market_views())}")
-        session = Session(no_site())
+        session = Session(no_lake())
         held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
         headers: dict[str, str] = {}
         count = 0
         for source, reading, chunk in self._chunks(
             ReadRequest(scope.span, derived=view in ("quotes", "depth"))
         ):
-            if (source_id := identity.source_id(source.file.uri, source.key)) not in headers:
+            if (source_id := identity.make_source_id(source.file.uri, source.key)) not in headers:
                 headers[source_id] = json.dumps(reading.header)
             for table in chunk.keys() & held:
                 if found := TABLES[table].views[view](rows := _within(chunk[table], scope)):
@@ -202,25 +200,31 @@ def _as_in_a_lake(tables: dict[str, pa.Table], view: str) -> dict[str, pa.Table]
     """Leave out the rows of an order log that a lake would hide behind recorded ones."""
     if len(tables) < 2 or not any(view in TABLES[name].fallback_views for name in tables):
         return tables
-    parts: dict[str, tuple[DataFile, list[pa.RecordBatch]]] = {}
+    batches_by_source = defaultdict(list)
     for name, rows in tables.items():
         for batch in rows.to_batches():
-            source_id = batch["source_id"][0].as_py()
-            for partition, part in partitioned(TABLES[name], batch, None):
-                key = f"{source_id}/{partition.folder}"
-                parts.setdefault(key, (DataFile(None, key, TABLES[name], partition, source_id), []))[
-                    1
-                ].append(part)
-                parts[key][0].measure([part])
-    files = [file.entry for file, _ in parts.values()]
+            batches_by_source[batch["source_id"][0].as_py()].append({name: batch})
+    segments = [
+        segment
+        for source_id, chunks in batches_by_source.items()
+        for segment in measure_chunks(TABLES, chunks, source_id)
+    ]
+    shown = Visibility(TABLES).plan_segments(segments_to_table(segments), view, Scope())
+    hidden = shown[HIDDEN].to_pylist() if HIDDEN in shown.column_names else [[]] * shown.num_rows
+
     kept = defaultdict(list)
-    for file in Series(to_table(FileEntry, files), TABLES).feeding(view, Scope()).to_pylist():
-        for batch in parts[file["path"]][1]:
-            times, shows = to_numpy(batch["ts"].cast(UTC_NS)), np.ones(len(batch), bool)
-            for hidden in file.get(HIDDEN) or ():
-                shows &= (times < hidden["first_ns"]) | (times > hidden["last_ns"])
-            kept[file["table"]].append(batch.filter(pa.array(shows)))
-    return {name: pa.Table.from_batches(batches) for name, batches in kept.items()}
+    for segment, hidden_ranges in zip(segments_from_table(shown), hidden, strict=True):
+        name = segment.partition.table
+        rows = tables[name]
+        times = rows["ts"].cast(UTC_NS).cast(pa.int64()).to_numpy()
+        is_shown = is_in(rows["source_id"], [segment.source_id]) & is_in(
+            rows["instrument"], [segment.partition.instrument]
+        )
+        is_shown &= rows["date"].cast(pa.int32()).to_numpy() == segment.first_day
+        for hidden_range in hidden_ranges:
+            is_shown &= (times < hidden_range["first_ns"]) | (times > hidden_range["last_ns"])
+        kept[name].append(rows.filter(is_shown))
+    return {name: pa.concat_tables(parts) for name, parts in kept.items()}
 
 
 def open_file(
@@ -260,5 +264,5 @@ def write_file(
     request = Request(
         out=out, format=format, view=view, data=data, options=options or WriteOptions(), force=force
     )
-    protect_lakes(no_site(), out)
-    return write(no_site(), request)
+    refuse_output_in_a_lake(no_lake(), out)
+    return write(no_lake(), request)

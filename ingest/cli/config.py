@@ -14,8 +14,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from ingest.common.errors import UsageError
 from ingest.common.read_options import READ_OPTIONS, ReadOption, ReadOptions
 from ingest.common.wording import did_you_mean
-from ingest.jobs.ingest.rules import OnOverlap
-from ingest.lake.paths import Grain
+from ingest.jobs.ingest.options import OnOverlap
+from ingest.lake.paths import BarPeriod
 from ingest.sources.discovery import Input
 from ingest.storage.location import Location, PathLike, is_url
 from ingest.storage.stores import platform
@@ -74,7 +74,7 @@ class TopKeys(_SharedKeys):
     jobs: int | None = Field(None, ge=1)
     scheduler: str | None = None
     strict: bool = False
-    bar_period: Grain | None = None
+    bar_period: BarPeriod | None = None
     on_overlap: OnOverlap | None = None
     keep_days: float | None = Field(None, ge=0)
     sources: list[Annotated[SourceKeys, BeforeValidator(_source_table)]] = Field(default_factory=list)

@@ -86,11 +86,11 @@ class LakeFlags(FlagGroup):
     def open(self) -> "Lake":
         return self._open_version(None)
 
-    def _open_version(self, as_of: str | None) -> "Lake":
+    def _open_version(self, as_of: str | None, verify: bool | None = None) -> "Lake":
         from ingest.api.lake import Lake
 
         url = self.lake or os.environ.get("TICKLAKE_LAKE") or (self.job.lake if self.job else None)
-        return Lake(url, storage_options=self.storage_options, as_of=as_of)
+        return Lake(url, storage_options=self.storage_options, as_of=as_of, verify=verify)
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,22 @@ class LakeVersionFlags(LakeFlags):
 
     def open(self) -> "Lake":
         return self._open_version(self.as_of)
+
+
+@dataclass(frozen=True)
+class QueryFlags(LakeVersionFlags):
+    """Which version of which lake is queried, and how."""
+
+    verify: Annotated[
+        bool | None,
+        Option(
+            "--verify/--no-verify",
+            help="Check the files that it reads against their checksums. Default: if local and under 256 MB.",
+        ),
+    ] = None
+
+    def open(self) -> "Lake":
+        return self._open_version(self.as_of, self.verify)
 
 
 @dataclass(frozen=True)

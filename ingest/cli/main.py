@@ -36,6 +36,7 @@ COMMANDS = (
     history.tag,
     history.restore,
     maintenance.remove,
+    maintenance.compact,
     maintenance.vacuum,
 )
 

@@ -1,7 +1,7 @@
 """The interface of a format: recognise files, describe their sources, read them and write them back."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -34,10 +34,6 @@ class Source:
     @property
     def name(self) -> str:
         return f"{self.file} ({self.key})" if self.key else str(self.file)
-
-    def prefixed(self, prefix: str | None) -> "Source":
-        """Return the source with the `prefix` option among its settings."""
-        return replace(self, settings=self.settings | {"prefix": prefix}) if prefix else self
 
     def damaged(self, offset: int, cause: str) -> FormatError:
         """Return the error for damage at an offset in the file, for the caller to raise."""
@@ -75,6 +71,8 @@ class ReadRequest:
     """The first and last time that are needed, in nanoseconds since 1970."""
     derived: bool = True
     """Whether tables that are worked out from the records, such as the top of a book, are needed."""
+    first_revision: int | None = None
+    """The reader's revision when a lake first read the source. Users join on `seq`, so it stays as then."""
 
     @property
     def is_whole(self) -> bool:

@@ -1,129 +1,147 @@
-"""Where everything in a lake is, and what it is called."""
+"""Where everything in a lake is, and what it is called. All paths are relative to the lake."""
 
 import re
 import secrets
 from functools import lru_cache
-from typing import Literal, get_args
+from itertools import count
+from typing import Literal, NamedTuple, get_args
 
-import numpy as np
 import xxhash
 
 from ingest.common import timeframes
-from ingest.common.arrays import Vector
 from ingest.common.scope import date_of
 
 CATALOG = "_catalog"
 SETTINGS = f"{CATALOG}/lake.json"
 LOG = f"{CATALOG}/log"
 WRITERS = f"{CATALOG}/writers"
-# Beside the catalog, not in it, so that putting an older catalog back takes none of this away.
+# The history is beside the catalog, not in it, so that putting an older catalog back takes none of it away.
 HISTORY = "_history"
-HEAD = f"{HISTORY}/head"
-TAGGED = f"{HISTORY}/tagged"
+SETTINGS_COPY = f"{HISTORY}/lake.json"
+LOG_COPY = f"{HISTORY}/log"
 
-Grain = Literal["day", "month", "year", "decade"]
-GRAINS: tuple[Grain, ...] = get_args(Grain)
+BarPeriod = Literal["day", "month", "year", "decade"]
+BAR_PERIODS: tuple[BarPeriod, ...] = get_args(BarPeriod)
+HistoryEnding = Literal["retired", "aside", "damaged"]
+"""How a file in the history folder ends: it was once live, it is a dead run's orphan, or it is damaged."""
+
 DRY_RUN = "0" * 12
 """Stands for the run in the names of files that are never written."""
+MERGED = "merged"
+"""Stands for the source in the name of a file that has several segments."""
 NO_INSTRUMENT = "__none__"
-MAX_VALUE_LENGTH = 100
+MAX_FOLDER_VALUE_LENGTH = 100
 
-DATA_FILE = re.compile(
-    r"\w+/(?:date|timeframe=[^/]+/period)=[^/]+/instrument=[^/]+/"
-    r"(?P<edition>(?P<source>[0-9a-f]{16})-(?P<run>[0-9a-f]{12})-[0-9a-f]{6})-(?P<number>\d+)\.parquet"
+DATA_FILE_NAME = rf"(?P<prefix>(?P<source>[0-9a-f]{{16}}|{MERGED})-(?P<run>[0-9a-f]{{12}})-[0-9a-f]{{6}})-\d+"
+# This is strict about folders, so that a sync tool's "instrument=A (conflicted copy)" is not the lake's.
+_DATA_FILE = re.compile(
+    r"\w+/(?:date=\d{4}-\d\d-\d\d|timeframe=[\w.%~-]+/period=[\d-]+s?)"
+    rf"/instrument=(?:[A-Z0-9_.%-]*(?:~[0-9a-f]{{16}})?|{NO_INSTRUMENT})/{DATA_FILE_NAME}\.parquet"
 )
 DRAFT = re.compile(rf"(?:{CATALOG}|{HISTORY})/(?:.*/)?\.ticklake-[0-9a-f]{{16}}\.tmp")
 # Lower-case letters are escaped too, or `abc` and `ABC` would share a folder on Windows and macOS.
-_ESCAPED = re.compile(rb"[^A-Z0-9_.-]|\.\Z|^N(?=ULL\Z)")
+_ESCAPED_BYTE = re.compile(rb"[^A-Z0-9_.-]|\.\Z|^N(?=ULL\Z)")
 
 
-def commit(number: int) -> str:
-    return f"{LOG}/{number:012}.commit"
+class DataFileName(NamedTuple):
+    """The parts of a data file's name."""
+
+    prefix: str
+    """All but the file's number. The files of one attempt at a source share it."""
+    source: str
+    """A source's id, or MERGED."""
+    run: str
 
 
-def checkpoint(number: int) -> str:
-    return f"{LOG}/{number:012}.checkpoint"
+def parse_data_file(path: str) -> DataFileName | None:
+    """Return the parts of a data file's name, or None if ticklake would not make such a path."""
+    match = _DATA_FILE.fullmatch(path)
+    return DataFileName(match["prefix"], match["source"], match["run"]) if match else None
 
 
-def tagged(version: int) -> str:
-    return f"{TAGGED}/{version:012}.checkpoint"
+def data_file_name(path: str) -> DataFileName:
+    """Return the parts of the name of a path that is known to be a data file's."""
+    name = parse_data_file(path)
+    assert name is not None, path
+    return name
 
 
-def shelved(path: str, shelf: str) -> str:
-    """Where a data file is kept once it is not live: out of the table folders, and not named as Parquet."""
-    return f"{HISTORY}/{path.removesuffix('.parquet')}.{shelf}"
+class FileNamer:
+    """Makes the paths of new data files. Any thread may use it."""
+
+    def __init__(self, run: str) -> None:
+        # A cluster may start a source again while the first attempt still runs, so the run is not enough.
+        self._attempt = f"{run}-{secrets.token_hex(3)}"
+        self._numbers = count()
+
+    def new_path(self, folder: str, source: str) -> str:
+        """Return an unused path for a file of one source, or of MERGED segments."""
+        return f"{folder}/{source}-{self._attempt}-{next(self._numbers)}.parquet"
 
 
-def unshelved(path: str) -> tuple[str, str]:
-    """The reverse. A live file's path stays as it is."""
-    stem, _, shelf = path.removeprefix(f"{HISTORY}/").rpartition(".")
-    return f"{stem}.parquet", shelf
+def folder_of(path: str) -> str:
+    return path.rpartition("/")[0]
 
 
-def name_part(path: str, part: Literal["edition", "source", "run", "number"]) -> str:
-    named = DATA_FILE.fullmatch(path)
-    assert named, path
-    return named[part]
+def in_history(path: str, ending: HistoryEnding = "retired") -> str:
+    """Return where a data file is kept once it is not live, under a name that no glob takes for Parquet."""
+    return f"{HISTORY}/{path.removesuffix('.parquet')}.{ending}"
 
 
-def numbered(names: list[str], kind: Literal["commit", "checkpoint"]) -> list[int]:
-    return sorted(int(name[:12]) for name in names if re.fullmatch(rf"\d{{12}}\.{kind}", name))
+def live_path(path: str) -> str:
+    """Return the path that a file has while it is live, from that path or its path in the history."""
+    stem = path.removeprefix(f"{HISTORY}/").rpartition(".")[0]
+    return f"{stem}.parquet"
 
 
-@lru_cache(maxsize=4096)
-def partition_value(text: str | None) -> str:
-    """Percent-encoded text. Where that cannot serve, it is cut and ends in `~` and a hash."""
+@lru_cache(maxsize=1 << 14)
+def folder_value(text: str | None) -> str:
+    """Spell a symbol for a folder's name. One that is too long is cut, and ends in `~` and a hash."""
     if text is None:
         return NO_INSTRUMENT
-    encoded = _escape(text)
-    if 0 < len(encoded) <= MAX_VALUE_LENGTH and text != "__HIVE_DEFAULT_PARTITION__":
+    encoded = _percent_encode(text)
+    if 0 < len(encoded) <= MAX_FOLDER_VALUE_LENGTH and text != "__HIVE_DEFAULT_PARTITION__":
         return encoded
-    ending, start = f"~{xxhash.xxh3_64_hexdigest(text.encode())}", text[:MAX_VALUE_LENGTH]
-    while len(_escape(start) + ending) > MAX_VALUE_LENGTH:
-        start = start[:-1]  # by whole characters, so that it still decodes
-    return _escape(start) + ending
+    ending = f"~{xxhash.xxh3_64_hexdigest(text.encode())}"
+    start = text[:MAX_FOLDER_VALUE_LENGTH]
+    while len(_percent_encode(start) + ending) > MAX_FOLDER_VALUE_LENGTH:
+        start = start[:-1]  # It is cut by whole characters, so that it still decodes.
+    return _percent_encode(start) + ending
 
 
-def _escape(text: str) -> str:
-    return _ESCAPED.sub(lambda byte: b"%%%02X" % byte[0][0], text.encode()).decode()
+def _percent_encode(text: str) -> str:
+    return _ESCAPED_BYTE.sub(lambda match: b"%%%02X" % ord(match[0]), text.encode()).decode()
 
 
-def grain_of(timeframe: str, forced: Grain | None) -> Grain:
-    """Periods long enough that a file holds many bars."""
+@lru_cache(maxsize=256)
+def period_of(timeframe: str | None, forced: BarPeriod | None) -> BarPeriod:
+    """Return how long a partition is: a day for ticks, and for bars so long that a file holds many."""
+    if timeframe is None:
+        return "day"
+    if forced:
+        return forced
     seconds = timeframes.seconds(timeframe)
-    if forced or seconds is None:
-        return forced or "year"
-    limits = zip((60, 300, timeframes.DAY), GRAINS, strict=False)
-    return next((grain for limit, grain in limits if seconds < limit), "decade")
+    if seconds is None:
+        return "year"
+    if seconds < 60:
+        return "day"
+    if seconds < 5 * 60:
+        return "month"
+    return "year" if seconds < timeframes.DAY else "decade"
 
 
-def period_starts(days: Vector, grain: Grain) -> Vector:
-    """The first day of each day's period."""
-    if grain == "day":
-        return days
-    periods = days.astype("M8[D]").astype("M8[M]" if grain == "month" else "M8[Y]")
-    if grain == "decade":
-        periods = (periods.view(np.int64) // 10 * 10).view("M8[Y]")
-    return periods.astype("M8[D]").view(np.int64)
+def partition_folder(
+    table: str, instrument: str | None, first_day: int, timeframe: str | None, period: BarPeriod
+) -> str:
+    return f"{table}/{_time_folders(first_day, timeframe, period)}/instrument={folder_value(instrument)}"
 
 
-def folder(table: str, instrument: str | None, first_day: int, timeframe: str | None, grain: Grain) -> str:
+@lru_cache(maxsize=1024)
+def _time_folders(first_day: int, timeframe: str | None, period: BarPeriod) -> str:
     day = date_of(first_day).isoformat()
     if timeframe is None:
-        return f"{table}/date={day}/instrument={partition_value(instrument)}"
-    spelled = timeframe if timeframes.normalise(timeframe) == timeframe else partition_value(timeframe)
-    period = {"day": day, "month": day[:7], "year": day[:4], "decade": f"{day[:4]}s"}[grain]
-    return f"{table}/timeframe={spelled}/period={period}/instrument={partition_value(instrument)}"
-
-
-def new_edition(source_id: str, run: str) -> str:
-    """Unique to one attempt, since a cluster may start a source again while the first attempt still runs."""
-    return f"{source_id}-{run}-{secrets.token_hex(3)}"
-
-
-def data_file(folder: str, edition: str, number: int | str) -> str:
-    return f"{folder}/{edition}-{number}.parquet"
-
-
-def in_edition(path: str, edition: str) -> str:
-    return data_file(path.rpartition("/")[0], edition, name_part(path, "number"))
+        return f"date={day}"
+    if timeframes.normalise(timeframe) != timeframe:
+        timeframe = folder_value(timeframe)
+    period_names = {"day": day, "month": day[:7], "year": day[:4], "decade": f"{day[:4]}s"}
+    return f"timeframe={timeframe}/period={period_names[period]}"

@@ -14,7 +14,10 @@ import pyarrow.parquet as pq
 from ingest.common.arrays import empty, to_arrow, to_numpy
 from ingest.common.scope import Scope, date_of
 from ingest.common.tables import StoredTable
-from ingest.lake.datafile import NS_PER_UNIT, verified
+from ingest.lake.catalog.entries import FileEntry
+from ingest.lake.files.file_reader import open_unverified, open_verified
+from ingest.lake.files.measuring import NS_PER_UNIT
+from ingest.lake.files.verification import locate
 from ingest.query import syntax
 from ingest.query.definitions import definitions
 from ingest.query.engine import Connection
@@ -23,8 +26,11 @@ from ingest.storage.location import Location
 FIELDS = (
     "path",
     "checksum",
-    "bytes",
+    "file_bytes",
+    "file_rows",
+    "first_row",
     "source_id",
+    "basis",
     "table",
     "instrument",
     "timeframe",
@@ -36,13 +42,13 @@ FIELDS = (
     "in_order",
 )
 File = dict[str, Any]
-"""Those fields of a file's entry."""
+"""Those fields of the segments that are read of one file, taken together, and a list of the `segments`."""
 _OF_THE_FILE = ("instrument", "timeframe", "date", "source_id", "format")
 _MANY_ROWS = 1 << 15
 
 
 class _Rows(NamedTuple):
-    """Stored columns, with the files that they are from in turn, and how many rows from each."""
+    """Stored columns, with the segments that they are from in turn, and how many rows from each."""
 
     batch: pa.RecordBatch
     files: list[File]
@@ -123,6 +129,7 @@ class Direct:
     """By table."""
     schema: pa.Schema
     scope: Scope
+    verifies: bool
 
     def batches(self, files: Sequence[File]) -> Iterator[pa.RecordBatch]:
         """The rows in the scope, a file after another and in `seq` order, once its checksum is verified."""
@@ -152,11 +159,37 @@ class Direct:
 
     def _decoded(self, files: list[File], columns: list[str], is_cut: bool) -> Iterator[_Rows]:
         for file in files:
-            with verified(self.root, file["path"], file["checksum"], file["bytes"]) as parquet:
+            entry = FileEntry(file["path"], file["file_bytes"], file["checksum"], file["file_rows"])
+            if self.verifies:
+                opened = open_verified(self.root, entry)
+            else:
+                opened = open_unverified(self.root, locate(self.root, entry.path))
+            with opened as parquet:
+                start = 0
                 for group in range(parquet.num_row_groups):
+                    end = start + parquet.metadata.row_group(group).num_rows
                     if not is_cut or _may_have(parquet, group, self.scope):
                         rows = parquet.read_row_group(group, columns, use_threads=file["rows"] > _MANY_ROWS)
-                        yield from (_Rows(batch, [file], [len(batch)]) for batch in rows.to_batches())
+                        for batch in rows.to_batches():
+                            yield from _of_the_segments(batch, start, file["segments"])
+                            start += len(batch)
+                    start = end
+
+
+def _of_the_segments(batch: pa.RecordBatch, start: int, segments: list[File]) -> Iterator[_Rows]:
+    """Keep the rows of a batch that are in some of its file's segments."""
+    kept, places = [], []
+    for segment in segments:
+        first = max(segment["first_row"] - start, 0)
+        end = min(segment["first_row"] + segment["rows"] - start, len(batch))
+        if first < end:
+            kept.append(segment)
+            places.append(range(first, end))
+    counts = list(map(len, places))
+    if kept and sum(counts) < len(batch):
+        batch = batch.take(np.concatenate([np.arange(rows.start, rows.stop) for rows in places]))
+    if kept:
+        yield _Rows(batch, kept, counts)
 
 
 def _gathered(pieces: Iterator[_Rows]) -> Iterator[_Rows]:
@@ -165,7 +198,9 @@ def _gathered(pieces: Iterator[_Rows]) -> Iterator[_Rows]:
     def joined(some: list[_Rows]) -> _Rows:
         batches = [own.batch for own in some]
         batch = pa.concat_batches(batches) if len(some) > 1 else batches[0]
-        return _Rows(batch, [own.files[0] for own in some], list(map(len, batches)))
+        return _Rows(
+            batch, [file for own in some for file in own.files], [n for own in some for n in own.counts]
+        )
 
     held, count = list[_Rows](), 0
     for piece in pieces:

@@ -10,6 +10,7 @@ from typing import Any
 import duckdb
 
 from ingest.common.threads import cpu_count
+from ingest.query import source_ids
 from ingest.query.remote import LakeFiles
 from ingest.storage.location import Location
 
@@ -34,6 +35,7 @@ def connect(root: Location, *, frugal: bool = False, by_python: bool = False) ->
         config |= {"threads": min(cpu_count(), 2), "memory_limit": "200MB"}
     connection = duckdb.connect(config=config)
     connection.execute("SET GLOBAL TimeZone = 'UTC'; SET enable_progress_bar = false")
+    source_ids.register_function(connection)
     if not root.is_local:
         connection.register_filesystem(root.fs)
     if by_python or not root.is_local:

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.common.scope import Scope
-from ingest.lake.series import HIDDEN, public_views
+from ingest.lake.overlaps.visibility import HIDDEN, public_views
 from ingest.query.definitions import nullable
 from ingest.query.session import Relation, Session
 

@@ -4,7 +4,6 @@ Where the parsed query says what it reads, each view lists only the files that i
 other statement DuckDB's own binder is asked, and each view that it misses is set up whole.
 """
 
-import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,14 +13,13 @@ import duckdb
 
 from ingest.common import timeframes
 from ingest.common.scope import EVERYTHING, Scope
-from ingest.lake.catalog import NoLakeError
-from ingest.query import pruning, syntax
+from ingest.lake.errors import NoLakeError
+from ingest.query import errors, pruning, syntax
 from ingest.query.definitions import CATALOG_VIEWS
 from ingest.query.remarks import days_left_out
 from ingest.query.views import Views, macro
 
 T = TypeVar("T")
-MISSING = re.compile(r"Table (?:Function )?with name \"?(\w+)\"? does not exist")
 _Kind = duckdb.StatementType
 _NO_ROWS = Scope(frozenset())
 
@@ -91,7 +89,7 @@ class Needs:
             try:
                 return attempt()
             except duckdb.Error as error:
-                name = missing[1].lower() if (missing := MISSING.search(str(error))) else ""
+                name = (errors.unknown_table(error) or "").lower()
                 if name not in self._views.public or name in self.asked:
                     raise
                 self.asked[name] = EVERYTHING

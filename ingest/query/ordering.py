@@ -11,8 +11,8 @@ import pyarrow as pa
 from ingest.common.arrays import Vector
 from ingest.common.scope import Scope
 from ingest.common.threads import prefetch
-from ingest.lake.series import HIDDEN
-from ingest.lake.snapshot import within
+from ingest.lake.catalog.entry_tables import within
+from ingest.lake.overlaps.visibility import HIDDEN
 from ingest.query.definitions import identifier
 from ingest.query.direct import FIELDS, File
 from ingest.query.session import Session
@@ -35,19 +35,30 @@ class Run(NamedTuple):
         return sum(file["rows"] for file in self.files)
 
     def of(self, files: pa.Table) -> pa.Table:
-        return files.take([file["place"] for file in self.files])
+        return files.take([segment["place"] for file in self.files for segment in file["segments"]])
 
 
 def entries(files: pa.Table) -> list[File]:
-    """With each file's `place` in the table.
+    """Gather a table's segments by file. Each segment has its `place` in the table.
 
     One with hidden rows goes through a join, which keeps no order.
     """
-    found = files.select(FIELDS).to_pylist()
-    hidden = files[HIDDEN].to_pylist() if HIDDEN in files.column_names else [()] * len(found)
-    for place, (file, cuts) in enumerate(zip(found, hidden, strict=True)):
-        file |= {"place": place, "in_order": file["in_order"] and not cuts}
-    return found
+    segments = files.select(FIELDS).to_pylist()
+    hidden = files[HIDDEN].to_pylist() if HIDDEN in files.column_names else [()] * len(segments)
+    by_path: dict[str, File] = {}
+    for place, (segment, cuts) in enumerate(zip(segments, hidden, strict=True)):
+        segment |= {"place": place, "in_order": segment["in_order"] and not cuts}
+        file = by_path.get(segment["path"])
+        if file is None:
+            by_path[segment["path"]] = segment | {"segments": [segment]}
+            continue
+        file["segments"].append(segment)
+        file["in_order"] = file["in_order"] and segment["in_order"] and file["last_ns"] < segment["first_ns"]
+        file["rows"] += segment["rows"]
+        for unit in ("day", "ns"):
+            file[f"first_{unit}"] = min(file[f"first_{unit}"], segment[f"first_{unit}"])
+            file[f"last_{unit}"] = max(file[f"last_{unit}"], segment[f"last_{unit}"])
+    return list(by_path.values())
 
 
 def runs(files: list[File]) -> list[Run]:

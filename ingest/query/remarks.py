@@ -8,8 +8,8 @@ import pyarrow as pa
 from ingest.common.scope import Scope
 from ingest.common.tables import BOOK
 from ingest.common.wording import counted, did_you_mean
-from ingest.lake.overlaps import ADVICE, overlaps_among
-from ingest.lake.snapshot import rows_with
+from ingest.lake.catalog.entry_tables import rows_with
+from ingest.lake.overlaps.detection import ADVICE, find_overlaps_in_view
 from ingest.query.definitions import CATALOG_VIEWS
 from ingest.query.views import Views
 
@@ -26,7 +26,7 @@ def remarks(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> list[str]
     if not views.has_opened:
         return []
     return [
-        *views.catalog.remarks,
+        *views.version.warnings,
         *_unknown(views, scope, asked),
         *_overlaps(views, asked),
         *outdated(views, views.read),
@@ -37,7 +37,7 @@ def _unknown(views: Views, scope: Scope, asked: Mapping[str, Scope]) -> Iterator
     scopes = [scope, *(own for name, own in asked.items() if name not in CATALOG_VIEWS)]
     if not (named := frozenset().union(*(own.instruments or () for own in scopes))):
         return
-    known = views.catalog.snapshot.instruments
+    known = views.version.snapshot.instruments
     for name in sorted(name for name in named if name not in known):
         yield f"the lake has no instrument {name!r}.{did_you_mean(name, known)}"
     for macro, (needed, lack) in _NEEDED.items():
@@ -94,5 +94,5 @@ def _overlaps(views: Views, asked: Mapping[str, Scope]) -> Iterator[str]:
             files = rows_with(
                 files, "table", [t.name for t in views.tables.values() if t.format in own.formats]
             )
-        if overlap := next(overlaps_among(views.series, files, view), None):
+        if overlap := next(find_overlaps_in_view(views.visibility, files, view), None):
             yield f"sources overlap in {overlap}, and both are counted; see `ticklake check`. {ADVICE}"

@@ -1,21 +1,28 @@
-"""A lake's data files for DuckDB, which would ask a server about each again and again, and would not find
-one that has been retired since it was listed."""
+"""A lake's data files as a file system for DuckDB.
+
+By itself, DuckDB would ask a server about each file again and again, and would not find one that has been
+retired since it was listed.
+"""
 
 import datetime as dt
 import re
+from contextlib import suppress
 from typing import Any
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 
-from ingest.lake import paths
+from ingest.lake.catalog.entries import FileEntry
+from ingest.lake.errors import MissingFileError
+from ingest.lake.files.verification import possible_paths, verify
 from ingest.storage.location import Location
 
 PROTOCOL = "ticklake"
+_NAME = re.compile(r"(?P<size>\d+)-(?P<checksum>[0-9a-f]*)/(?P<path>.+)")
 
 
-def url(path: str, size: int) -> str:
-    """With the size from the catalog, so that no request is needed for it."""
-    return f"{PROTOCOL}://{size}/{path}"
+def url(path: str, size: int, checksum: str = "") -> str:
+    """Name a file with its size, so that no request is needed for that. A checksum has it verified."""
+    return f"{PROTOCOL}://{size}-{checksum}/{path}"
 
 
 class LakeFiles(AbstractFileSystem):  # type: ignore[misc]
@@ -26,23 +33,32 @@ class LakeFiles(AbstractFileSystem):  # type: ignore[misc]
     def __init__(self, root: Location, **options: Any) -> None:
         super().__init__(**options)
         self.root = root
+        self._verified: set[str] = set()
+
+    def _entry(self, name: str) -> FileEntry:
+        match = _NAME.fullmatch(self._strip_protocol(name))
+        if match is None:
+            raise FileNotFoundError(name)
+        return FileEntry(match["path"], int(match["size"]), match["checksum"], rows=0)
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
-        if not (found := re.match(r"(\d+)/", name := self._strip_protocol(path))):
-            raise FileNotFoundError(path)
-        return {"name": name, "size": int(found[1]), "type": "file"}
+        return {"name": self._strip_protocol(path), "size": self._entry(path).bytes, "type": "file"}
 
     def modified(self, path: str) -> dt.datetime:
-        return dt.datetime.fromtimestamp(0, dt.UTC)  # data files never change
+        return dt.datetime.fromtimestamp(0, dt.UTC)  # Data files never change.
 
     def _open(self, path: str, mode: str = "rb", **options: Any) -> AbstractBufferedFile:
-        return _File(self, path, cache_type="none", size=self.info(path)["size"])
+        file = self._entry(path)
+        if file.checksum and file.path not in self._verified:
+            verify(self.root, file)
+            self._verified.add(file.path)
+        return _LakeFile(self, path, cache_type="none", size=file.bytes)
 
 
-class _File(AbstractBufferedFile):  # type: ignore[misc]
+class _LakeFile(AbstractBufferedFile):  # type: ignore[misc]
     def _fetch_range(self, start: int, end: int) -> bytes:
-        path, end = self.path.partition("/")[2], min(end, self.size)
-        try:
-            return (self.fs.root / path).read_range(start, end)
-        except FileNotFoundError:
-            return (self.fs.root / paths.shelved(path, "retired")).read_range(start, end)
+        path = self.path.partition("/")[2]
+        for candidate in possible_paths(path):
+            with suppress(FileNotFoundError):
+                return (self.fs.root / candidate).read_range(start, min(end, self.size))
+        raise MissingFileError(path)

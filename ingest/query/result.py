@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from ingest.common.errors import QueryError, UsageError
 from ingest.common.lazy import cached_property
-from ingest.lake.datafile import GoneError
-from ingest.lake.protection import protect
+from ingest.lake.errors import MissingFileError
+from ingest.lake.protection import refuse_precious_output
 from ingest.query import rendering, shapes
 from ingest.query.grid import Grid
 from ingest.query.selecting import Picked
@@ -49,6 +49,8 @@ class Result:
 
     def _getting(self, get: "Callable[[Result], T]", streams: bool = False, attempts: int = ATTEMPTS) -> T:
         """A connection runs one query at a time, in one process. For any other, the query is asked again."""
+        if self._session.views.has_opened and self._session.root.is_local:
+            self._session.views.version.require_same_lake()
         is_here = self._session.process == os.getpid()
         is_free = is_here and self._in_use.acquire(blocking=False)
         if self._as_it_was and not is_free:
@@ -58,7 +60,7 @@ class Result:
         try:
             with self._session.explained():
                 return get(self)
-        except GoneError:  # its files have been retired since
+        except MissingFileError:  # its files have been retired since
             if self._as_it_was is None or attempts == 1:
                 raise
             return self._as_it_was()._getting(get, streams, attempts - 1)
@@ -130,7 +132,7 @@ class Result:
             own, _ = self._getting(lambda own: (own, own._relation.project("1")), streams=True)
             own._render(out, kind, spreadsheet_safe)
             return
-        protect(self._session.site, place := Location.of(out, storage_options))
+        refuse_precious_output(self._session.lake, place := Location.of(out, storage_options))
 
         def to_the_place(own: Result) -> None:
             with atomic_output(place, force=force) as path, path.open("wb") as file:

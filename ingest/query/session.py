@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -12,19 +11,18 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-from ingest.common.errors import QueryError, StorageError, TicklakeError, UsageError
+from ingest.common.errors import UsageError
 from ingest.common.lazy import cached_property
 from ingest.common.scope import EVERYTHING, Scope
-from ingest.common.wording import did_you_mean
-from ingest.lake.datafile import gone
-from ingest.lake.series import HIDDEN
-from ingest.lake.site import Site
-from ingest.query import pruning, syntax
+from ingest.lake.handle import LakeHandle
+from ingest.lake.overlaps.visibility import HIDDEN
+from ingest.query import errors, pruning, syntax
 from ingest.query.definitions import definitions, identifier
 from ingest.query.direct import Direct, Origins, origins
 from ingest.query.engine import Connection, Engine, close_with, connect
-from ingest.query.needs import MISSING, Needs
+from ingest.query.needs import Needs
 from ingest.query.remarks import remarks
+from ingest.query.source_ids import SourceLookup
 from ingest.query.views import Views
 
 Relation = duckdb.DuckDBPyRelation
@@ -56,13 +54,13 @@ def _with_its_index(data: Any) -> Any:
 
 class Session:
     def __init__(
-        self, site: Site, *, frugal: bool = False, verify: bool = False, is_shared: bool = False
+        self, lake: LakeHandle, *, frugal: bool = False, verify: bool = False, is_shared: bool = False
     ) -> None:
         """`verify` checks each file that it lists.
 
         It connects only when it must, and until then can be told how.
         """
-        self.site, self.root = site, site.root
+        self.lake, self.root = lake, lake.root
         self.is_frugal = frugal
         """Whether it sorts on disk beyond a small memory limit."""
         self.is_shared = is_shared
@@ -71,7 +69,10 @@ class Session:
         """Whether the user's statements may list what it holds, so that nothing private may show."""
         self._given: set[str] = set()
         this = weakref.proxy(self)  # so that no cycle keeps its connection open
-        self.views = Views(site.to_read, site.tables, lambda data: this.lend(data), verify, in_process=True)
+        self.views = Views(
+            lake, lambda data: this.lend(data), verify, lambda files: this._look_up_sources(files)
+        )
+        self._lookups: list[SourceLookup] = []
         self._asked: dict[str, Scope] = {}
         self._remarks: list[str] = []
         self._loans = count()
@@ -79,7 +80,7 @@ class Session:
 
     @cached_property
     def _engine(self) -> Engine:
-        return self.site.keeper.kept(Engine, lambda: Engine(self.root))
+        return self.lake.cache.for_this_process(Engine, lambda: Engine(self.root))
 
     @property
     def _is_on_the_engine(self) -> bool:
@@ -100,7 +101,12 @@ class Session:
         """The connection, which is now the caller's to close."""
         connection = self.connection
         self._closing.detach()
+        weakref.finalize(connection, self._lookups.clear)  # Its views need them for as long as it lives.
         return connection
+
+    def _look_up_sources(self, segments: pa.Table) -> SourceLookup:
+        self._lookups.append(SourceLookup(segments))
+        return self._lookups[-1]
 
     def parse(self, query: str, parameters: Any) -> pruning.Parsed | None:
         """None unless it is one SELECT, which says all that it reads."""
@@ -120,10 +126,12 @@ class Session:
     def schema(self, view: str, columns: Sequence[str] | None = None) -> pa.Schema:
         """Of a market view or a stored table, or of some of its columns."""
         if view not in _SCHEMAS or not set(columns or ()) <= set(_SCHEMAS[view].names):
-            empty = Session(self.site, is_shared=True)
+            empty = Session(self.lake, is_shared=True)
             empty.define_helpers(view)
             whole = empty.select(
-                self.views.select_from(view, self.views.catalog.snapshot.files[:0], EVERYTHING)
+                self.views.select_from(
+                    view, self.views.version.snapshot.segments_of_instruments(()), EVERYTHING
+                )
             )
             _SCHEMAS[view] = whole.to_arrow_table().schema
             with self.explained():
@@ -141,9 +149,10 @@ class Session:
             if (view, table) not in _ORIGINS:
                 _ORIGINS[view, table] = origins(self._aside(), view, tables[table], self.schema(view))
             found[table] = _ORIGINS[view, table]
+        verifies = self.views.checks.is_required or self.lake.verify is not False
         if HIDDEN in files.column_names or not all(own.keys() >= set(columns) for own in found.values()):
             return None
-        return Direct(self.root, tables, found, self.schema(view, columns), scope)
+        return Direct(self.root, tables, found, self.schema(view, columns), scope, verifies)
 
     def lend(self, data: Any) -> str:
         """Make Arrow data or a data frame readable, and return the SELECT that reads it."""
@@ -249,26 +258,5 @@ class Session:
         """Turn DuckDB's errors, which Arrow passes on as its own, into ours."""
         try:
             yield
-        except (duckdb.Error, OSError, pa.ArrowException, RuntimeError) as error:
-            if re.search(r"INTERRUPT Error|Query interrupted|^Interrupted", str(error)):
-                raise KeyboardInterrupt from error
-            raise self._explain(str(error)) from error
-
-    def _explain(self, message: str) -> TicklakeError:
-        if missing := MISSING.search(message):
-            hint = did_you_mean(missing[1], self.views.public) or " `SHOW TABLES` lists them."
-            return QueryError(f"there is no view named {missing[1]!r}.{hint}")
-        file = re.search(r"[0-9a-f]{16}-[0-9a-f]{12}-[0-9a-f]{6}-\d+\.(parquet|retired)", message)
-        if file and re.search(
-            r"No files found|No such file|FileNotFound|cannot find|does not exist", message
-        ):
-            return gone(f"the data file {file[0]}")
-        if refused := re.search(r"StorageError: (.*)", message):  # DuckDB adds Python's traceback to it
-            return StorageError(refused[1])
-        summary = self.root.cause(Exception(message.split("\n\n")[0].removeprefix("Invalid Input Error: ")))
-        if message.startswith("Parser Error") and (line := re.search(r"^LINE (\d+):", message, re.MULTILINE)):
-            summary += f" (line {line[1]})"
-        is_damage = file or re.search("TProtocolException|ZSTD", message)
-        return QueryError(
-            summary + (". A data file may be damaged: run `ticklake check`." if is_damage else "")
-        )
+        except errors.ENGINE_ERRORS as error:
+            raise errors.translate(error, self.root, self.views.public) from error

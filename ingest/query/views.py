@@ -1,6 +1,7 @@
 """The CREATE statements for the views and macros that a query needs, over the lake as it is."""
 
 import json
+import logging
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
@@ -10,12 +11,11 @@ import pyarrow as pa
 
 from ingest.common.lazy import cached_property
 from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
-from ingest.common.tables import BOOK, StoredTable
-from ingest.lake.catalog import Catalog
-from ingest.lake.datafile import located
-from ingest.lake.replays import replays
-from ingest.lake.series import Series
-from ingest.lake.snapshot import rows_with, within
+from ingest.common.tables import BOOK
+from ingest.lake.catalog.entry_tables import SOURCES, rows_with, within
+from ingest.lake.handle import LakeHandle, LakeVersion
+from ingest.lake.overlaps.book_sources import choose_book_sources
+from ingest.lake.overlaps.visibility import Visibility
 from ingest.query.definitions import (
     CATALOG_VIEWS,
     TABLE_MACROS,
@@ -25,9 +25,14 @@ from ingest.query.definitions import (
     market_views,
     words,
 )
-from ingest.query.scans import scan_files, sql_type
+from ingest.query.file_checks import FileChecks
+from ingest.query.scans import FileAccess, scan_files, sql_type
+from ingest.query.source_ids import SourceLookup
 from ingest.storage.location import Location
 
+logger = logging.getLogger(__name__)
+
+_SOURCE_COLUMNS = [name for name in SOURCES.names if name != "copies"]
 _OF_THE_CATALOG = (*CATALOG_VIEWS, "_files", "_replays", "_wanted")
 
 
@@ -75,19 +80,18 @@ def _bounds(scope: Scope) -> str:
 class Views:
     def __init__(
         self,
-        open_catalog: Callable[[], Catalog],
-        tables: Mapping[str, StoredTable],
+        lake: LakeHandle,
         lend: Callable[[pa.Table], str] = as_values,
         verify: bool = False,
-        in_process: bool = False,
+        look_up_sources: Callable[[pa.Table], SourceLookup] | None = None,
     ) -> None:
-        """`lend` gives a SELECT for a table in memory.
+        """`lend` gives a SELECT for a table in memory. With `verify`, no file is listed until it is checked.
 
-        With `verify`, no file is listed until it is checked.
+        With no `look_up_sources`, the SQL is for a DuckDB client that has no ticklake.
         """
-        self._verified: dict[str, str] | None = {} if verify else None
-        self._in_process = in_process
-        self._open_catalog, self.tables, self._lend = open_catalog, tables, lend
+        self._lake, self.tables, self._lend = lake, lake.tables, lend
+        self.checks = FileChecks(lake, verify)
+        self._look_up_sources = look_up_sources
         self._last_fed: tuple[str, Scope, pa.Table] = "", Scope(), None
         self.read: dict[str, pa.Table] = {}
         """The files behind each market view that has been set up."""
@@ -95,20 +99,20 @@ class Views:
         """A local folder that has these files of a remote lake."""
         self.outlasts_changes = False
         """Whether files are read in the slower way that still finds them once they are retired."""
-        self.public = [*market_views(), *CATALOG_VIEWS, *TABLE_MACROS, *tables]
+        self.public = [*market_views(), *CATALOG_VIEWS, *TABLE_MACROS, *lake.tables]
 
     @cached_property
-    def catalog(self) -> Catalog:
+    def version(self) -> LakeVersion:
         """Read once, and only for a query that names a view."""
-        return self._open_catalog()
+        return self._lake.version_to_read()
 
     @property
     def has_opened(self) -> bool:
-        return "catalog" in vars(self)
+        return "version" in vars(self)
 
     @property
-    def series(self) -> Series:
-        return Series.of(self.catalog.snapshot, self.tables)
+    def visibility(self) -> Visibility:
+        return Visibility(self.tables, self.version.snapshot.arrivals)
 
     def reach(self, needs: Mapping[str, Scope]) -> dict[str, Scope]:
         """These names, after whatever they use, each with a scope that holds every use of it."""
@@ -166,21 +170,14 @@ class Views:
     def files(self, name: str, scope: Scope) -> pa.Table:
         """The files behind a market view or a stored table."""
         if self._last_fed[:2] != (name, scope):
-            files, rest = self.catalog.snapshot.of(scope.instruments), replace(scope, instruments=None)
+            files, rest = (
+                self.version.snapshot.segments_of_instruments(scope.instruments),
+                replace(scope, instruments=None),
+            )
             if name in self.tables:
                 return rows_with(within(files, rest), "table", [name])
-            self._last_fed = name, scope, replace(self.series, files=files).feeding(name, rest)
+            self._last_fed = name, scope, self.visibility.plan_segments(files, name, rest)
         return self._last_fed[2]
-
-    def _checked(self, files: pa.Table) -> pa.Table:
-        """With the paths that they have now, since one may have been retired while others were read."""
-        if self._verified is None or not files.num_rows:
-            return files
-        listed = list(zip(files["path"].to_pylist(), files["checksum"].to_pylist(), strict=True))
-        self._verified |= located(
-            self.catalog.root, [file for file in listed if file[0] not in self._verified]
-        )
-        return files.set_column(0, "path", pa.array([self._verified[path] for path, _ in listed]))
 
     def select(self, name: str, scope: Scope, native: bool = False) -> str:
         if name.startswith("_") and name != "_wanted":
@@ -191,7 +188,11 @@ class Views:
 
     def select_from(self, name: str, files: pa.Table, scope: Scope, native: bool = False) -> str:
         """Of some of the files behind a market view or a stored table."""
-        files = self._checked(files)
+        logger.debug("%s reads %d segments of %d files", name, files.num_rows, len(files["path"].unique()))
+        if files.num_rows and self._look_up_sources is not None and not self.outlasts_changes:
+            files = self.checks.verify(self.version, files, self.read.values())
+        elif files.num_rows and self._look_up_sources is None:
+            files = self.checks.locate(self.version, files)
         if name in self.tables:
             return stored(name, self._scan(name, files, scope))
         scans = {
@@ -204,30 +205,43 @@ class Views:
         table, headers = self.tables[name], {}
         if table.constants and files.num_rows:
             sources = rows_with(
-                self.catalog.snapshot.sources, "source_id", files["source_id"].unique().to_pylist()
+                self.version.snapshot.sources, "source_id", files["source_id"].unique().to_pylist()
             )
             headers = dict(zip(sources["source_id"].to_pylist(), sources["header"].to_pylist(), strict=True))
-        root = self.catalog.root
+        root = self.version.root
         if self.copies and self.copies[1].issuperset(files["path"].to_pylist()):
             root = self.copies[0]
-        is_direct = not self._in_process or (root.is_local and not self.outlasts_changes)
-        return scan_files(root if is_direct else None, table, files, scope, headers)
+        is_direct = self._look_up_sources is None or (root.is_local and not self.outlasts_changes)
+        access = FileAccess(
+            root=root if is_direct else None,
+            verifies_on_open=self.outlasts_changes and self.checks.is_wanted(files, self.read.values()),
+            look_up_sources=self._look_up_sources,
+        )
+        return scan_files(access, table, files, scope, headers)
 
     def _catalog_view(self, name: str, scope: Scope) -> str:
-        snapshot, select = self.catalog.snapshot, definitions().selects[name]
+        snapshot, select = self.version.snapshot, definitions().selects[name]
         if name == "_replays":
             return _with(
-                "catalog_replays", self._lend(replays(self.files(BOOK, scope), snapshot.ranks())), select
+                "catalog_replays",
+                self._lend(choose_book_sources(self.files(BOOK, scope), snapshot.arrivals())),
+                select,
             )
         if name == "_wanted":
             return _with("catalog_wanted", _bounds(scope), select)
-        files, sources = within(snapshot.of(scope.instruments), scope), snapshot.sources
+        files, sources = within(snapshot.segments_of_instruments(scope.instruments), scope), snapshot.sources
+        if (
+            name == "files" and scope != Scope()
+        ):  # A file is listed whole, whichever of its segments are in scope.
+            files = rows_with(
+                snapshot.segments_of_instruments(scope.instruments), "path", files["path"].to_pylist()
+            )
         if name not in ("sources", "instruments"):
             return _with("catalog_files", self._lend(files), select)
         if scope != Scope():
             sources = rows_with(sources, "source_id", files["source_id"].to_pylist())
         if name == "sources":
-            return _with("catalog_sources", self._lend(sources), select)
+            return _with("catalog_sources", self._lend(sources.select(_SOURCE_COLUMNS)), select)
         sources = sources.select(["source_id", "format", "instruments", "last_ns", "header", "settings"])
         select = _with("catalog_files", self._lend(files), select)
         return _with("catalog_sources", self._lend(sources), f"FROM ({select})")

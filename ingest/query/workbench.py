@@ -1,7 +1,7 @@
 """A DuckDB database that is kept, with every view over one version of the lake."""
 
 from ingest.common.scope import EVERYTHING, Scope
-from ingest.lake.site import Site
+from ingest.lake.handle import LakeHandle
 from ingest.query.remarks import remarks
 from ingest.query.result import Result
 from ingest.query.session import Session
@@ -9,8 +9,8 @@ from ingest.query.syntax import without_its_end
 
 
 class Workbench:
-    def __init__(self, site: Site, scope: Scope) -> None:
-        self.session, self._scope = Session(site), scope
+    def __init__(self, lake: LakeHandle, scope: Scope) -> None:
+        self.session, self._scope = Session(lake), scope
         self.session.is_the_users = self.session.views.outlasts_changes = True
         self.session.define(dict.fromkeys(self.session.views.public, scope))
 

@@ -173,8 +173,7 @@ class Discovery:
                 files_by_format[format_name].append(file)
         options = self._input.options
         for name, files_of_format in files_by_format.items():
-            for result in FORMATS[name].describe(files_of_format, options):
-                yield result.prefixed(options.prefix) if isinstance(result, Source) else result
+            yield from FORMATS[name].describe(files_of_format, options)
 
     def _sources_in_archive(self, archive: InputFile, relative: str, is_requested: bool) -> SourcesAndNotices:
         """Yield the sources among the members of a .zip."""

@@ -1,61 +1,51 @@
-"""What says whether two sources are the same. docs/lake.md defines the fields."""
+"""What says whether two sources are the same: ids, fingerprints and digests."""
 
 import json
 from collections.abc import Container
-from dataclasses import replace
-from functools import lru_cache
 from itertools import count
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 import xxhash
 
-from ingest.formats import FORMATS
-from ingest.formats.base import Source
 from ingest.formats.inputs import InputFile, read_at
-from ingest.lake.entries import SourceEntry
+from ingest.lake.catalog.entries import FRAME_SCHEME, SourceEntry
 
-FRAME = "frame:"
-"""What the URI of a data frame starts with. Its name is its identity, so it is nobody's copy."""
-RECOVERED = "recovered:"
-"""Before its id, the URI of a source whose path `repair` could not find out."""
-_BLOCK = 1 << 20
-_HOLE_WORDS = 16
-_canonical = json.JSONEncoder(sort_keys=True).encode
+_BLOCK_BYTES = 1 << 20
+_ZERO_RUN_WORDS = 16
 
 
-def source_id(uri: str, key: str, taken: Container[str] = ()) -> str:
-    """From where a source is first found. One that has moved away may still have that place's id."""
+def make_source_id(uri: str, key: str, taken: Container[str] = ()) -> str:
+    """Return an id from where a source is first found. One that has moved away may still have that id."""
     names = (f"{uri}\0{key}" + "\0" * attempt for attempt in count())
-    return next(own for name in names if (own := xxhash.xxh3_64_hexdigest(name.encode())) not in taken)
+    ids = (xxhash.xxh3_64_hexdigest(name.encode()) for name in names)
+    return next(source_id for source_id in ids if source_id not in taken)
 
 
-def file_stamp(file: InputFile) -> str:
-    return f"{file.size}/{file.version}/"
+def fingerprint(file: InputFile) -> str | None:
+    """Return what tells, with no reading, that a file has not changed. Not every file has such a thing."""
+    return None if file.version is None else f"{file.size}/{file.version}"
 
 
-def stamp(source: Source) -> str | None:
-    """What can be compared without reading data."""
-    reading = _reading(source.format, FORMATS[source.format].revision, repr(source.settings))
-    return source.file.version and file_stamp(source.file) + reading
+class Content(NamedTuple):
+    """It is equal for the same events, whatever the packing and the options."""
+
+    format: str
+    key: str
+    plain_digest: str
+    session_date: str | None
+    """A .qrsdp session's date is not in its bytes."""
 
 
-@lru_cache(maxsize=16)
-def _reading(*parts: object) -> str:
-    """Thousands of files are mostly read in one way."""
-    return xxhash.xxh3_128_hexdigest(_canonical(parts).encode())
+def content_of(source: SourceEntry) -> Content:
+    key = source.uri if source.uri.startswith(FRAME_SCHEME) else source.key
+    return Content(source.format, key, source.plain_digest, json.loads(source.settings).get("date"))
 
 
-def content(entry: SourceEntry) -> tuple[object, ...]:
-    """Equal for the same events, whatever the packing and options. A session's date is not in its bytes."""
-    key = entry.uri if entry.uri.startswith(FRAME) else entry.key
-    return entry.format, key, entry.plain_digest, json.loads(entry.settings).get("date")
-
-
-def is_an_edition(entry: SourceEntry, of: SourceEntry) -> bool:
-    """Whether they are alike in all but their bytes."""
-    is_alike = content(replace(entry, digest=of.plain_digest, unpacked_digest=None)) == content(of)
-    return is_alike and bool(set(entry.instruments) & set(of.instruments))
+def differ_only_in_bytes(first: SourceEntry, second: SourceEntry) -> bool:
+    """Tell whether two entries could be versions of one source."""
+    is_alike = content_of(first)._replace(plain_digest=second.plain_digest) == content_of(second)
+    return is_alike and not set(first.instruments).isdisjoint(second.instruments)
 
 
 class HashedStream:
@@ -63,11 +53,14 @@ class HashedStream:
 
     def __init__(self, stream: BinaryIO, size: int, zero_check_from: int | None = None) -> None:
         """From the offset `zero_check_from` on, it also looks for a run of zeros."""
-        self._stream, self._size, self._holes_from = stream, size, zero_check_from
+        self._stream = stream
+        self._size = size
+        self._zero_check_from = zero_check_from
         self._hash = xxhash.xxh3_128()
-        self._position = self._hashed = 0
-        self.hole: int | None = None
-        """An offset inside the first run."""
+        self._position = 0
+        self._hashed_until = 0
+        self.zero_run_at: int | None = None
+        """An offset inside the first run of zeros."""
 
     def seek(self, offset: int) -> None:
         self._position = offset
@@ -77,35 +70,40 @@ class HashedStream:
 
     def read(self, size: int) -> bytes:
         start = min(self._position, self._size)
-        self._catch_up(start)
+        self._hash_until(start)
         data = read_at(self._stream, start, min(size, self._size - start))
         self._position = start + len(data)
-        if self._position > self._hashed:
-            self._take(memoryview(data)[self._hashed - start :])
+        if self._position > self._hashed_until:
+            self._hash_next(memoryview(data)[self._hashed_until - start :])
         return data
 
-    def _catch_up(self, end: int) -> None:
-        while self._hashed < end:
-            self._take(memoryview(read_at(self._stream, self._hashed, min(_BLOCK, end - self._hashed))))
-
-    def _take(self, data: memoryview) -> None:
-        self._hash.update(data)
-        if self._holes_from is not None and self.hole is None:
-            skip = max(self._holes_from - self._hashed, 0)
-            if (found := _zeros_in(data[skip:])) is not None:
-                self.hole = self._hashed + skip + found
-        self._hashed += len(data)
-
     def digest(self) -> str:
-        self._catch_up(self._size)
+        self._hash_until(self._size)
         return self._hash.hexdigest()
 
+    def _hash_until(self, end: int) -> None:
+        """Hash the bytes that the reader has skipped."""
+        while self._hashed_until < end:
+            size = min(_BLOCK_BYTES, end - self._hashed_until)
+            self._hash_next(memoryview(read_at(self._stream, self._hashed_until, size)))
 
-def _zeros_in(data: memoryview) -> int | None:
-    """Looks at one word in 16, and closer only between two that are zero. It finds any run of 264 bytes."""
+    def _hash_next(self, data: memoryview) -> None:
+        self._hash.update(data)
+        if self._zero_check_from is not None and self.zero_run_at is None:
+            skipped = max(self._zero_check_from - self._hashed_until, 0)
+            offset = _find_zero_run(data[skipped:])
+            if offset is not None:
+                self.zero_run_at = self._hashed_until + skipped + offset
+        self._hashed_until += len(data)
+
+
+def _find_zero_run(data: memoryview) -> int | None:
+    """Find any run of 264 zero bytes. It looks at one word in 16, and closer only between two zeros."""
     words = np.frombuffer(data, np.uint64, len(data) // 8)
-    is_zero = words[::_HOLE_WORDS] == 0
-    starts = _HOLE_WORDS * np.flatnonzero(is_zero[:-1] & is_zero[1:])
-    for step in range(1, _HOLE_WORDS if len(starts) else 0):
+    is_zero = words[::_ZERO_RUN_WORDS] == 0
+    starts = _ZERO_RUN_WORDS * np.flatnonzero(is_zero[:-1] & is_zero[1:])
+    for step in range(1, _ZERO_RUN_WORDS):
+        if not len(starts):
+            break
         starts = starts[words[starts + step] == 0]
     return 8 * int(starts[0]) if len(starts) else None

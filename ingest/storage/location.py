@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
@@ -306,6 +306,11 @@ class Location:
         """Delete the file, if it exists."""
         with suppress(FileNotFoundError), self.guard():
             self.store.delete(self.path)
+
+    def delete_below(self, relative_paths: Sequence[str]) -> None:
+        """Delete files below this folder in few requests. Only for a store that `deletes_in_bulk`."""
+        with self.guard():
+            self.store.delete_all([(self / path).path for path in relative_paths])
 
     def remove_if_empty(self) -> bool:
         """Remove the folder if it is empty. Return False, and raise nothing, if it could not be removed."""

@@ -17,8 +17,7 @@ import pytest
 import ingest
 from ingest.formats import FORMATS, make_samples
 from tests.cli.terminal import run_at_a_terminal
-from tests.formats.test_qsh import V3_DEALS
-from tests.support.builders.qsh import all_streams, deals
+from tests.support.builders.qsh import V3_DEALS, all_streams, deals
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import COMMAND, ingested, put, rows
 

@@ -317,7 +317,7 @@ def test_a_cut_gzip_stream_keeps_all_that_zlib_can_unpack():
 
 def test_a_frame_may_have_more_levels_than_a_batch(monkeypatch):
     monkeypatch.setattr(reader, "BATCH_RECORDS", 10)
-    monkeypatch.setattr("ingest.lake.reader.WINDOW", 7)
+    monkeypatch.setattr("ingest.lake.files.source_reader.CHUNK_SEQS", 7)
     data = quotes((0, [(1, 1)]), (0, [(n, 1) for n in range(100)]), (0, []))
     assert restored(ingested(put("a.qsh", data)), "b.qsh") == data
 

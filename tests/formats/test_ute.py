@@ -280,7 +280,7 @@ def test_any_ticks_come_back_wherever_the_batches_are_cut(tmp_path_factory, tick
     folder = tmp_path_factory.mktemp("case")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(reader, "BATCH_ROWS", batch_rows)
-        patch.setattr("ingest.lake.reader.WINDOW", batch_rows - 3)
+        patch.setattr("ingest.lake.files.source_reader.CHUNK_SEQS", batch_rows - 3)
         lake = ingested(put(folder / "a.ute", ute(b"".join(ticks))), lake=folder / "lake")
         assert ticks_of(restored(lake, folder / "b.ute")) == b"".join(ticks)
 

@@ -82,7 +82,7 @@ def test_quality_is_reported_by_instrument_and_day_and_fails_only_when_strict(
 
 
 def test_steps_back_are_counted_exactly_across_many_row_groups(monkeypatch):
-    monkeypatch.setattr("ingest.lake.writer.FLUSH_BYTES", 1)
+    monkeypatch.setattr("ingest.lake.files.source_writer.FLUSH_BYTES", 1)
     monkeypatch.setattr("ingest.formats.stchx.codec.BATCH_ROWS", 500)
     seconds = [second for pair in range(20_000) for second in (2 * pair + 1, 2 * pair)]
     lake = ingested(

@@ -9,16 +9,31 @@ import time
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
 
 from ingest import Lake
 from ingest.formats import make_samples
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import COMMAND, DAY, ROOT, files_on_disk, ingested, live_files, put, rows
+from tests.support.helpers import (
+    COMMAND,
+    DAY,
+    MONDAY,
+    ROOT,
+    commits,
+    files_on_disk,
+    ingested,
+    live_files,
+    put,
+    rows,
+    run_of,
+)
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
 def cluster(tmp_path):
+    from distributed import LocalCluster
+
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -38,9 +53,9 @@ def test_the_cluster_example_gives_the_rows_of_a_local_run_though_a_worker_is_ki
     shutil.make_archive("archive/vendor", "zip", "archive/metastock")
     shutil.rmtree("archive/metastock")
     for number in range(40):
-        put(f"archive/many/{number}.stchx", stchx(bars(30, step=DAY), b"S%d" % number, b"30s"))
+        put(f"archive/many/{number}.stchx", stchx(bars(20_000, step=1), b"S%d" % number, b"30s"))
     shutil.copytree(ROOT / "configs", "configs")
-    with Client(cluster) as client:
+    with cluster.get_client() as client:
         workers = list(client.run(os.getpid).values())
     arguments = [
         "ingest",
@@ -51,7 +66,7 @@ def test_the_cluster_example_gives_the_rows_of_a_local_run_though_a_worker_is_ki
         "--json",
     ]
     job = subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE, text=True)
-    while job.poll() is None and len(list(Path("lake/stchx_bars").glob("timeframe=30s/*/*"))) < 45:
+    while job.poll() is None and len(list(Path("lake/stchx_bars").glob("timeframe=30s/*/*"))) < 3:
         time.sleep(0.005)
     assert job.poll() is None
     for worker in workers:  # both, so that one is sure to be in the middle of a source
@@ -60,11 +75,23 @@ def test_the_cluster_example_gives_the_rows_of_a_local_run_though_a_worker_is_ki
     assert (job.returncode, report["ingested"]) == (0, 49)
     assert everything(Lake("lake")) == everything(ingested("archive", lake="local"))
     assert files_on_disk() == live_files(Lake("lake"))
-    runs = {
-        json.loads(path.read_text().splitlines()[0])["run"]
-        for path in Path("lake/_catalog/log").glob("*.commit")
-    }
-    assert len(runs) == 1
+    assert len(set(map(run_of, commits()))) == 1
+
+
+def test_daily_files_from_a_cluster_are_merged_and_grown_ones_reuse_their_files(cluster):
+    lake = Lake("lake")
+    for night in range(1, 7):
+        put(f"in/day{night}.stchx", stchx(bars(1, MONDAY + night * DAY), b"DAILY", b"1d"))
+        put("in/grows.stchx", stchx(bars(40_000 + night), b"GROWS"))
+        assert lake.ingest("in", scheduler=cluster.scheduler_address).ok
+        if night == 1:
+            (first_file,) = (path for path in files_on_disk() if "GROWS" in path)
+    assert rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1 ORDER BY 1") == [
+        ("DAILY", 6),
+        ("GROWS", 40_006),
+    ]
+    assert first_file in files_on_disk() == live_files(lake)
+    assert len(files_on_disk()) <= 6
 
 
 def test_a_scheduler_that_is_not_there_is_one_line(ticklake, monkeypatch):

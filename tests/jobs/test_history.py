@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from ingest import Lake, LakeError, ReadOptions, TicklakeWarning, UsageError
-from ingest.lake import catalog
+from ingest.lake.catalog import catalog
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import DAY, files_on_disk, live_files, put, quietly, rows, value
 
@@ -49,7 +49,7 @@ def test_the_log_has_a_row_for_each_run_that_changed_the_lake(three_versions, ti
 
 
 def test_a_run_of_many_commits_is_one_row(lake, monkeypatch):
-    monkeypatch.setattr("ingest.jobs.ingest.job.COMMIT_SECONDS", 0)
+    monkeypatch.setattr("ingest.jobs.ingest.committer.COMMIT_SECONDS", 0)
     monkeypatch.setattr("ingest.jobs.ingest.workers.BUNDLE_SOURCES", 1)
     lake.ingest([priced(1, name) for name in "ABC"], jobs=1)
     assert [(row["version"], row["added"]) for row in lake.log().to_list()] == [(3, 3)]
@@ -133,7 +133,7 @@ def test_the_next_ingest_expires_what_is_a_week_old_unless_it_is_tagged(three_ve
     lake.tag("two", delete=True)
     lake.vacuum()
     assert [row["kept"] for row in lake.log().to_list()] == [False, False, True]
-    assert sorted(path.name for path in Path("lake/_history").rglob("*")) == ["head"]
+    assert sorted(path.name for path in Path("lake/_history").iterdir()) == ["lake.json", "log"]
 
 
 def test_a_longer_keep_days_holds_for_runs_that_have_no_config(three_versions, ticklake, monkeypatch):

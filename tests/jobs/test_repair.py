@@ -4,12 +4,12 @@ import os
 import shutil
 from pathlib import Path
 
-import pyarrow.parquet as pq
 import pytest
 
 from ingest import ExportError, Input, Lake, LakeError, ReadOptions, TicklakeWarning, write_file
 from ingest.formats import TABLES
-from ingest.lake import catalog, writer
+from ingest.lake.catalog import catalog
+from ingest.lake.files import partition_files, source_writer
 from ingest.lake.transaction import Transaction
 from tests.support.builders import metastock as ms
 from tests.support.builders.qrsdp import events, manifest, qrsdp
@@ -27,7 +27,7 @@ from tests.support.helpers import (
     rows,
     value,
 )
-from tests.test_release import HERE, frozen_sources
+from tests.test_release import frozen_sources
 
 OPENS = "SELECT instrument, min(open), count(*) FROM bars GROUP BY 1 ORDER BY 1"
 
@@ -39,6 +39,18 @@ def months(name, count=3, price=1):
 def put_back(backup):
     shutil.rmtree("lake/_catalog")
     shutil.copytree(backup, "lake/_catalog")
+
+
+def lose_last_commit():
+    """Delete it from both copies of the log."""
+    Path("lake/_history/log", commits()[-1].name).unlink()
+    commits()[-1].unlink()
+
+
+def lose_both_copies():
+    shutil.rmtree("lake/_catalog")
+    shutil.rmtree("lake/_history/log")
+    Path("lake/_history/lake.json").unlink()
 
 
 def everything():
@@ -88,20 +100,37 @@ def test_no_mishap_loses_a_row_or_brings_one_back(lake, ticklake, monkeypatch, m
     assert "nothing to repair" in ticklake("repair").out
 
 
-def test_queries_and_ingests_say_that_the_catalog_is_behind_until_it_is_repaired(lake):
+def test_an_outdated_catalog_answers_from_its_second_copy_until_a_write_mends_it(lake):
     lake.ingest(months("A"))
     lake.ingest(months("B"))
     commits()[-1].unlink()
-    for use in (lambda: lake.sql("FROM bars"), lambda: lake.ingest(months("C")), lambda: lake.read("bars")):
-        with pytest.warns(TicklakeWarning, match="repair"):
-            use()
-    assert list(quietly(lake.repair).recovered.values()) == [months("B").as_uri()]
-    assert [(row["version"], row["command"]) for row in lake.log().to_list()] == [
-        (1, "ingest"),
-        (3, "ingest"),
-        (4, "repair"),
+    with pytest.warns(TicklakeWarning, match="repair"):
+        assert rows(lake, OPENS) == [("A", 1, 3), ("B", 1, 3)]
+    with pytest.warns(TicklakeWarning, match="repair"):
+        assert lake.read("bars").read_all().num_rows == 6
+    assert list(lake.repair(dry_run=True).recovered.values()) == [months("B").as_uri()]
+    with pytest.warns(TicklakeWarning, match="brought up to date"):
+        lake.ingest(months("C"))
+    assert [(row["version"], row["kept"]) for row in lake.log().to_list()] == [
+        (1, True),
+        (2, True),
+        (3, True),
     ]
+    assert lake.check().integrity == []
     assert value(Lake("lake", as_of=1), "SELECT count(*) FROM bars") == 3
+
+
+def test_while_both_copies_are_behind_no_write_replaces_a_source_that_they_lack(lake):
+    lake.ingest(months("A"))
+    lake.ingest(months("B", 5))
+    lose_last_commit()
+    assert "repair" in lake.vacuum().warnings[0]
+    with pytest.warns(TicklakeWarning, match="repair"):
+        report = lake.ingest([months("B", 2), months("C")])
+    assert [source.outcome for source in report.sources] == ["failed", "ingested"]
+    with pytest.warns(TicklakeWarning, match="assumed"):
+        assert list(lake.repair().recovered.values()) == [months("B").as_uri()]
+    assert rows(lake, OPENS) == [("A", 1, 3), ("B", 1, 5), ("C", 1, 3)]
 
 
 @pytest.mark.parametrize("then_removed", [False, True])
@@ -111,7 +140,7 @@ def test_a_dead_runs_whole_source_is_set_aside_since_its_marker_may_be_from_a_ba
     lake.ingest([months("A", 4, price=2), months("B")])
     run = files_on_disk()[0].split("-")[-3]
     put_back("backup/_catalog")
-    shutil.copy("backup/_history/head", "lake/_history/head")
+    Path("lake/_history/log/000000000002.commit").unlink()
     mark_as_dead(run)
     quietly(lake.vacuum, keep_days=0)
     assert files_on_disk() == []
@@ -122,10 +151,11 @@ def test_a_dead_runs_whole_source_is_set_aside_since_its_marker_may_be_from_a_ba
 
 
 def test_a_killed_runs_unfinished_or_refused_sources_are_not_taken_in(lake, monkeypatch):
+    monkeypatch.setattr(source_writer, "STAGED_SEGMENT_ROWS", 0)
     lake.ingest(months("A"))
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(Transaction, "commit", lambda *arguments: exit())
-        patch.setattr(Transaction, "__exit__", lambda self, *error: self._lease.end(tidy=False))
+        patch.setattr(Transaction, "__exit__", lambda self, *error: self._lease.end(is_tidy=False))
         lake.ingest([months("A", 2), months("B"), shutil.copy(months("C"), "in/copy.stchx"), "in/C.stchx"])
     next(Path("lake").rglob("instrument=B/*.parquet")).unlink()
     quietly(lake.repair)
@@ -133,8 +163,8 @@ def test_a_killed_runs_unfinished_or_refused_sources_are_not_taken_in(lake, monk
 
 
 def test_every_format_gives_the_same_bytes_after_its_catalog_is_rebuilt(monkeypatch):
-    monkeypatch.setattr(writer, "FLUSH_BYTES", 1)
-    monkeypatch.setattr(writer, "MAX_OPEN_FILES", 1)
+    monkeypatch.setattr(source_writer, "FLUSH_BYTES", 1)
+    monkeypatch.setattr(partition_files, "MAX_OPEN_FILES", 1)
     lake = ingested([*frozen_sources(), Input(months("L"), ReadOptions(instrument="Я" * 300))])
     tables = [*TABLES, "sources", "files"]
     before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in tables}
@@ -158,7 +188,7 @@ def test_where_one_file_is_lost_the_others_stay_readable(lake, harm, with_catalo
     lake.ingest(months("A"))
     harm(Path("lake", files_on_disk()[1]))
     if not with_catalog:
-        shutil.rmtree("lake/_catalog")
+        lose_both_copies()
     with pytest.warns(TicklakeWarning, match="could not recover"):
         assert "A.stchx" in str(lake.repair().lost)
     assert rows(lake, "SELECT seq FROM bars ORDER BY 1") == [(0,), (2,)]
@@ -206,6 +236,7 @@ def test_no_flipped_bit_reaches_a_read_an_export_or_a_verified_query(lake):
         lambda: lake.export("o.stchx", timeframe="1h"),
         lambda: lake.export("o.stchx", query="FROM bars"),
         lambda: lake.sql("FROM bars", verify=True).to_list(),
+        lambda: Lake("lake").sql("SELECT sum(close) FROM bars").to_list(),
     )
     for at in range(5, len(whole), len(whole) // 6):
         path.write_bytes(whole)
@@ -224,26 +255,6 @@ def test_any_flipped_bit_in_a_file_with_no_catalog_is_found_or_harmless(lake):
         flip(put(path, whole), at)
         report = quietly(lake.repair)
         assert rows(lake, "FROM bars") == (right if report.recovered else []), at
-
-
-def test_a_lake_of_the_first_release_is_rewritten_from_its_own_rows():
-    lake = Lake(shutil.copytree(HERE / "lakes/version-1", "lake"))
-    before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in TABLES}
-    first = lake.log().to_list()[0]["version"]
-    assert "older format version" in lake.repair().mended[0]
-    assert all(b"ticklake" in pq.read_metadata(f"lake/{path}").metadata for path in files_on_disk())
-    assert value(Lake("lake", as_of=first), "SELECT count(*) FROM qsh_deals") == 2
-    shutil.rmtree("lake/_catalog")
-    quietly(lake.repair)
-    assert {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in TABLES} == before
-
-
-def test_a_first_release_lake_with_no_catalog_gets_its_rows_back():
-    lake = Lake(shutil.copytree(HERE / "lakes/version-1", "lake"))
-    before = {name: rows(lake, f"FROM {name} ORDER BY ALL") for name in TABLES}
-    shutil.rmtree("lake/_catalog")
-    assert "path and header" in quietly(lake.repair).lost[0]
-    assert {name: quietly(rows, lake, f"FROM {name} ORDER BY ALL") for name in TABLES} == before
 
 
 def test_folders_that_are_not_the_lakes_are_never_touched(lake):
@@ -300,14 +311,13 @@ def test_a_second_demo_keeps_what_the_user_added_or_changed(ticklake):
 def test_a_stretch_of_a_window_that_the_catalog_forgot_is_kept_or_named(lake, rule):
     def window(first, price, count=10):
         put("in/a.stchx", stchx(bars(40, step=DAY, price=price)[first : first + count], b"A"))
-        quietly(lake.ingest, "in", on_overlap=rule, force=True)
+        quietly(lake.ingest, "in", on_overlap=rule)
 
     if rule == "newest":
         window(0, 100)
     lake.ingest(months("B"))
-    shutil.copytree("lake/_catalog", "older")
     window(8, 200)
-    put_back("older")
+    lose_last_commit()
     window(16, 300)
     report = quietly(lake.repair)
     kept = value(lake, "SELECT count(*) FROM bars WHERE instrument = 'A'")
@@ -320,7 +330,7 @@ def test_a_stretch_of_a_window_that_the_catalog_forgot_is_kept_or_named(lake, ru
 def test_a_forgotten_source_that_came_in_again_from_another_path_is_not_doubled(lake):
     lake.ingest(months("A"))
     lake.ingest(months("B"))
-    commits()[-1].unlink()
+    lose_last_commit()
     Path("in").rename("moved")
     quietly(lake.ingest, "moved")
     quietly(lake.repair)
@@ -340,14 +350,14 @@ def test_a_footer_whose_statistics_have_rotted_is_not_given_a_new_checksum(lake)
     path = Path("lake", *files_on_disk())
     data, largest_seq = path.read_bytes(), (199).to_bytes(8, "little")
     path.write_bytes(data.replace(largest_seq, (71).to_bytes(8, "little")))
-    shutil.rmtree("lake/_catalog")
+    lose_both_copies()
     assert any("cannot be read" in line for line in quietly(lake.repair).lost)
 
 
 def test_a_source_recovered_without_its_path_is_known_again_by_its_id(lake, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(writer.Label, "of", lambda *_: None)  # as the first release wrote its files
+        patch.setattr(source_writer, "DESCRIPTION_COPIES", 0)
         lake.ingest(months("A"))
-    shutil.rmtree("lake/_catalog")
+    lose_both_copies()
     quietly(lake.repair)
     assert (lake.ingest("in").sources[0].outcome, rows(lake, OPENS)) == ("replaced", [("A", 1, 3)])

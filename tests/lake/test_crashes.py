@@ -2,7 +2,6 @@
 
 import errno
 import itertools
-import json
 import os
 import random
 import shutil
@@ -18,8 +17,8 @@ from fsspec.implementations.local import LocalFileOpener
 
 from ingest import Lake, LakeError, TicklakeError, TicklakeWarning
 from ingest.formats import TABLES
-from ingest.lake import lease
-from ingest.lake.catalog import Catalog
+from ingest.lake.catalog import writers
+from ingest.lake.catalog.catalog import Catalog
 from ingest.lake.transaction import Transaction
 from ingest.storage.location import Location
 from ingest.storage.stores.local import Local
@@ -32,6 +31,7 @@ from tests.support.helpers import (
     mark_as_dead,
     put,
     quietly,
+    run_of,
     value,
 )
 from tests.support.scenarios import SCENARIOS, is_left_tidy, new_lake, replacement, stored, two_months
@@ -89,7 +89,9 @@ def ingest():
     ("scenario", "way"),
     [(own, way) for own in SCENARIOS for way in WAYS if own in SCENARIOS[:2] or way != "the disk fills"],
 )
-def test_the_nth_call_fails_for_every_n(scenario, way):
+def test_the_nth_call_fails_for_every_n(scenario, way, monkeypatch):
+    if scenario is replacement:  # It stands for the sources that a worker writes to files of their own.
+        monkeypatch.setattr("ingest.lake.files.source_writer.STAGED_SEGMENT_ROWS", 0)
     story, lake = scenario("lake"), Location.of("lake")
     Path("lake").mkdir(exist_ok=True)
     os.rename("lake", "start")
@@ -161,10 +163,9 @@ def test_a_torn_last_commit_is_detected_and_a_rerun_finishes(kept):
     """As on a disk with no hard links: its writer died while writing it."""
     after = new_lake("lake").after
     Lake("lake").ingest("in/b.stchx")
-    head = Path("lake/_history/head").read_bytes()
     ingest()
-    put("lake/_history/head", head)
-    mark_as_dead(json.loads(commits()[-1].read_text().splitlines()[0])["run"])
+    Path("lake/_history/log", commits()[-1].name).unlink()
+    mark_as_dead(run_of(commits()[-1]))
     last = max(Path("lake/_catalog/log").iterdir())
     last.write_bytes(last.read_bytes()[: int(kept * last.stat().st_size)])
     with pytest.warns(TicklakeWarning, match="torn"):
@@ -233,12 +234,13 @@ def test_a_writer_elsewhere_that_was_taken_for_dead_cannot_commit():
     def after_a_long_sleep(self, *arguments):
         monkeypatch.undo()
         assert lake.vacuum().set_aside == []
-        monkeypatch.setattr(lease, "EXPIRE_SECONDS", -1)
+        monkeypatch.setattr(writers, "EXPIRE_SECONDS", -1)
         assert len(lake.vacuum().set_aside) == 2
         monkeypatch.undo()
         return commit(self, *arguments)
 
-    monkeypatch.setattr(lease.socket, "gethostname", lambda: "elsewhere")
+    monkeypatch.setattr("ingest.lake.files.source_writer.STAGED_SEGMENT_ROWS", 0)
+    monkeypatch.setattr(writers.socket, "gethostname", lambda: "elsewhere")
     monkeypatch.setattr(Transaction, "commit", after_a_long_sleep)
     with pytest.raises(LakeError, match="silent so long"):
         ingest()
@@ -249,8 +251,8 @@ def test_a_writer_elsewhere_that_was_taken_for_dead_cannot_commit():
 EAGER = """
 import sys
 from ingest.cli.main import run
-from ingest.jobs.ingest import job, workers
-job.COMMIT_SECONDS, workers.BUNDLE_SOURCES = 0, 1
+from ingest.jobs.ingest import committer, workers
+committer.COMMIT_SECONDS, workers.BUNDLE_SOURCES = 0, 1
 print("ready", flush=True)
 sys.stdin.readline()
 sys.exit(run(sys.argv[1:]))
@@ -274,8 +276,12 @@ def many(folder, names, price=10):
     return {f"S{name}": [price + 1, price + 2] for name in names}
 
 
+def last_commit():
+    return max((int(path.stem) for path in commits()), default=0)
+
+
 def wait_for_commits(count, process):
-    while len(list(Path("lake/_catalog/log").glob("*.commit"))) < count and process.poll() is None:
+    while last_commit() < count and process.poll() is None:
         time.sleep(0.001)
 
 
@@ -285,7 +291,7 @@ def test_sigkill_at_seeded_moments(seed):
     ingest()
     after = many("in", range(150), price=50)
     for _ in range(3):
-        made = len(commits())
+        made = last_commit()
         (process,) = started(["ingest", "in"])
         wait_for_commits(made + chance.randint(1, 5), process)
         time.sleep(chance.random() / 100)
@@ -315,7 +321,9 @@ def test_ctrl_c_does_not_wait_for_a_large_source(monkeypatch):
     put("SIM/2024-03-04.qrsdp", qrsdp(*(events(1, n) for n in range(5000))))
     monkeypatch.setattr("ingest.formats.qrsdp.reader.BATCH_ROWS", 1)
     added = []
-    monkeypatch.setattr("ingest.lake.writer.PartitionedWriter.add", lambda *a: added.append(time.sleep(0.01)))
+    monkeypatch.setattr(
+        "ingest.lake.files.source_writer.SourceWriter.add", lambda *a: added.append(time.sleep(0.01))
+    )
 
     def interrupt(done, total):
         if 0 < done < total:  # progress is told from inside a source
@@ -336,5 +344,4 @@ def test_two_processes_ingest_the_same_and_different_sources_at_once(replacing):
         _, errors = process.communicate()
         assert (process.returncode, errors) == (0, "")
     assert (contents(), is_tidy()) == (after, True)
-    texts = [path.read_text() for path in commits()]
-    assert len({text.split('"run": ')[1][:14] for text in texts}) == 2 + replacing
+    assert len(Lake("lake").log().to_list()) == 2 + replacing

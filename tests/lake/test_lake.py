@@ -14,8 +14,11 @@ import pytest
 from ingest import Input, Lake, LakeError, ReadOptions, UsageError
 from ingest.common.arrays import label_array
 from ingest.formats import TABLES
-from ingest.lake import catalog, writer
-from ingest.lake.reader import read_source
+from ingest.lake.catalog import catalog
+from ingest.lake.catalog.entries import SourceEntry
+from ingest.lake.files import partition_files, source_writer
+from ingest.lake.files.source_reader import read_source
+from ingest.lake.files.source_writer import Destination, SourceWriter
 from ingest.storage.location import Location
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.stchx import bars, stchx
@@ -108,10 +111,10 @@ def test_ticks_are_partitioned_by_day_and_carry_their_own_scale():
 
 @pytest.mark.parametrize("shuffled", [True, False])
 def test_scattered_rows_need_few_open_files_and_keep_their_order(monkeypatch, shuffled):
-    monkeypatch.setattr(writer, "FLUSH_BYTES", 20_000)
-    monkeypatch.setattr(writer, "MAX_OPEN_FILES", 4)
-    monkeypatch.setattr("ingest.lake.reader.WINDOW", 777)
-    monkeypatch.setattr(writer, "MIN_SPILLED_GROUP", 50)
+    monkeypatch.setattr(source_writer, "FLUSH_BYTES", 20_000)
+    monkeypatch.setattr(partition_files, "MAX_OPEN_FILES", 4)
+    monkeypatch.setattr("ingest.lake.files.source_reader.CHUNK_SEQS", 777)
+    monkeypatch.setattr(partition_files, "MIN_SPILLED_GROUP_ROWS", 50)
     handles, most, create = [], [], Location.create
 
     def counting(self):
@@ -123,7 +126,7 @@ def test_scattered_rows_need_few_open_files_and_keep_their_order(monkeypatch, sh
     chance, table, root, count = np.random.default_rng(0), TABLES["qrsdp_events"], Location.of("lake"), 10_000
     days, codes = chance.integers(0, 6, count), chance.integers(0, 10, count)
     days = days if shuffled else np.sort(days)
-    with writer.PartitionedWriter(root, TABLES, "0" * 16, "0" * 12) as out:
+    with SourceWriter(Destination(root=root, run="0" * 12, started_ns=0), TABLES, "0" * 16) as out:
         for part in np.split(np.arange(count), 40):
             values = dict.fromkeys(table.names, 1) | {
                 "ts": days[part] * DAY * 10**9,
@@ -133,12 +136,15 @@ def test_scattered_rows_need_few_open_files_and_keep_their_order(monkeypatch, sh
             out.add(
                 {table.name: table.batch(**values | {"instrument": label_array("ABCDEFGHIJ", codes[part])})}
             )
-        files = out.finish()
+        texts = dict.fromkeys(
+            ("source_id", "uri", "key", "format", "header", "settings", "fingerprint", "digest"), ""
+        )
+        files = out.finish(SourceEntry(**texts, bytes=0, revision=1)).segments
     assert max(most) <= 4
     assert 60 <= len(files) <= (120 if shuffled else 60)
     for day, code in {(0, 0), (3, 7), (5, 9)}:
         in_folder = [
-            f for f in files if f"date=1970-01-0{day + 1}/instrument={'ABCDEFGHIJ'[code]}/" in f.path
+            f for f in files if f"date=1970-01-0{day + 1}/instrument={'ABCDEFGHIJ'[code]}/" in f.file.path
         ]
         assert sum(file.rows for file in in_folder) == np.count_nonzero((days == day) & (codes == code))
     merged = [seq for chunk in read_source(root, files) for seq in chunk[table.name]["seq"].to_pylist()]
@@ -157,7 +163,8 @@ def test_a_checkpoint_spares_the_commits_before_it(lake, monkeypatch):
     lake.ingest(put("0.stchx", stchx(bars(5))))
     lake.remove("2.stchx")
     assert len(list(Path("lake/_catalog/log").glob("*.checkpoint"))) == 2
-    for commit in commits()[:9]:
+    assert len(commits()) <= 6
+    for commit in commits()[:-1]:
         commit.write_bytes(b"never read")
     assert value(lake, "SELECT count(*) FROM bars") == 12
     assert live_files(lake) == files_on_disk()
@@ -167,7 +174,7 @@ def test_a_damaged_checkpoint_is_passed_over(lake, monkeypatch):
     monkeypatch.setattr(catalog, "CHECKPOINT_COMMITS", 3)
     several_commits(lake, 4)
     (checkpoint,) = Path("lake/_catalog/log").glob("*.checkpoint")
-    checkpoint.write_bytes(checkpoint.read_bytes().replace(b"source_id", b"source_iD"))
+    checkpoint.write_bytes(checkpoint.read_bytes().replace(b"sources", b"sourceS"))
     assert value(lake, "SELECT count(*) FROM bars") == 4
 
 

@@ -3,14 +3,11 @@
 import datetime as dt
 import random
 import re
-import warnings
-from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from ingest import LossError, QueryError, ReadOptions, TicklakeWarning, open_file
-from ingest.lake.writer import PartitionedWriter
 from ingest.query.definitions import definitions
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.qsh import (
@@ -262,23 +259,6 @@ def test_depth_has_a_removal_where_a_level_changes_side():
     assert rows(lake, "SELECT side, price, size FROM depth ORDER BY seq") == changes
     assert view_of("a.qsh", "depth", "side price size") == changes
     assert restored(lake, "b.qsh") == data
-
-
-def test_depth_of_the_first_release_names_repair_until_it_is_rewritten(monkeypatch):
-    with monkeypatch.context() as patch:
-        add = PartitionedWriter.add
-        patch.setattr(
-            PartitionedWriter, "add", lambda self, chunk: add(self, {"qsh_quotes": chunk["qsh_quotes"]})
-        )
-        patch.setattr("ingest.lake.datafile.FORMAT_VERSION", 1)
-        lake = ingested(put("a.qsh", quotes((0, [(100, -5)]), (10, [(100, 7)]))))
-    for use in (lambda: lake.sql("FROM depth"), lambda: lake.export("o.ute", view="depth")):
-        with pytest.warns(TicklakeWarning, match="repair"):
-            use()
-    Path("a.qsh").unlink()
-    lake.repair()
-    with warnings.catch_warnings(action="error"):
-        assert rows(lake, "SELECT side, size FROM depth ORDER BY seq") == [("bid", 5), ("bid", 0), ("ask", 7)]
 
 
 def test_osengine_counts_sizes_in_a_volume_step():

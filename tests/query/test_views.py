@@ -13,7 +13,7 @@ import pytest
 
 from ingest import Lake, LakeError, QueryError, TicklakeWarning
 from ingest.formats import TABLES
-from ingest.lake import writer
+from ingest.lake.files import source_writer
 from ingest.query import ordering
 from ingest.query.definitions import definitions, market_views
 from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
@@ -164,12 +164,13 @@ def test_start_and_end_are_inclusive_dates_or_times():
 
 
 def test_a_filter_on_ts_skips_row_groups(monkeypatch):
-    monkeypatch.setattr(writer, "FLUSH_BYTES", 1)
+    monkeypatch.setattr(source_writer, "FLUSH_BYTES", 1)
     monkeypatch.setattr("ingest.formats.qrsdp.reader.BATCH_ROWS", 1)
-    lake = ingested(put("SIM/2024-03-04.qrsdp", qrsdp(events(100), events(100, 100))))
+    ingested(put("SIM/2024-03-04.qrsdp", qrsdp(events(100), events(100, 100))))
     (path,) = Path("lake").rglob("*.parquet")
     data = path.read_bytes()
     path.write_bytes(data[:4] + bytes(60) + data[64:])  # the first row group's times
+    lake = Lake("lake", verify=False)
     assert (
         value(lake, "SELECT max(unix_ns) FROM orders WHERE ts > '2024-03-04 09:32:00'")
         == MONDAY * 10**9 + OPEN_NS + 199 * 10**9

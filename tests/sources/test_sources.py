@@ -1,6 +1,7 @@
 """Files get moved, copied, packed and downloaded again, and each event is still counted once."""
 
 import gzip
+import json
 import os
 import shutil
 import warnings
@@ -10,19 +11,39 @@ from pathlib import Path
 import pytest
 
 from ingest import ExportError, Lake, LakeError, ReadOptions, TicklakeWarning, open_file
-from ingest.jobs.ingest import work, workers
-from ingest.lake.catalog import Catalog
-from ingest.lake.log import Change
-from ingest.lake.writer import PartitionedWriter
+from ingest.jobs.ingest import tasks, workers
+from ingest.lake.checksums import with_checksum
+from ingest.lake.files import source_writer
+from ingest.lake.files.file_writer import DataFileWriter
+from ingest.lake.files.source_writer import SourceWriter
 from ingest.storage.location import Location
 from tests.jobs.test_ingest import names, outcomes, zipped
 from tests.support.builders import metastock as ms
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.qsh import START, deals
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import DAY, MONDAY, files_on_disk, ingested, live_files, put, quietly, rows, value
+from tests.support.helpers import (
+    DAY,
+    MONDAY,
+    ROOT,
+    commits,
+    files_on_disk,
+    ingested,
+    live_files,
+    put,
+    quietly,
+    rows,
+    value,
+)
 
 COUNT = "SELECT count(*) FROM bars"
+
+
+@pytest.fixture(autouse=True, params=["staged", "in files"])
+def small_or_large(request, monkeypatch):
+    """Every test is run as for small sources, and as for those that a worker writes to files of their own."""
+    if request.param == "in files":
+        monkeypatch.setattr(source_writer, "FLUSH_BYTES", 1)
 
 
 def flat(path, count=10, price=1, first=0, step=60, timeframe=b"1m", symbol=b"A", without=()):
@@ -87,7 +108,7 @@ def test_packed_linked_and_plain_forms_are_copies(lake, data, first):
 @pytest.mark.parametrize(("vendor", "backup"), ["ab", "ba"])
 def test_a_backup_beside_a_growing_file_is_never_counted(lake, monkeypatch, vendor, backup, eager):
     if eager:
-        monkeypatch.setattr("ingest.jobs.ingest.job.COMMIT_SECONDS", 0)
+        monkeypatch.setattr("ingest.jobs.ingest.committer.COMMIT_SECONDS", 0)
         monkeypatch.setattr(workers, "BUNDLE_SOURCES", 1)
     lake.ingest(flat(f"in/{vendor}"))
     for own, copied in ((11, 10), (11, 11), (12, 11), (14, 13), (15, 15)):
@@ -158,14 +179,19 @@ def test_a_uri_keeps_the_host_of_a_shared_folder():
     assert Location.of_uri(place.uri) == place
 
 
-def test_copies_that_the_first_release_recorded_are_still_known(lake):
-    lake.ingest(flat("old/a"))
-    Path("old").rename("new")
-    catalog = Catalog(Location.of("lake"))
-    (entry,) = catalog.snapshot.by_id().values()
-    copy = replace(entry, source_id="f" * 16, uri=Path("new/a").absolute().as_uri(), status="copy")
-    catalog.commit("0" * 12, "ingest", lambda: Change(sources=[copy]))
-    assert (outcomes(lake.ingest(flat("new/a", 11, price=2))), closes(lake)) == (["replaced"], {2: 11})
+def test_copies_that_the_first_release_recorded_are_still_known():
+    """That release kept a copy as an entry of its own, with the status `copy`."""
+    lake = Lake(shutil.copytree(ROOT / "tests/lakes/version-1", "lake"))
+    log = [json.loads(path.read_text().splitlines()[0]) for path in commits()]
+    entry = [
+        source for commit in log for source in commit["sources"] if source["uri"].endswith("bars.stchx")
+    ][-1]
+    copy = entry | {"source_id": "f" * 16, "uri": Path("new/a").absolute().as_uri(), "status": "copy"}
+    commit = {"parent": 3, "run": "0" * 12, "sources": [copy]}
+    put("lake/_catalog/log/000000000004.commit", with_checksum(json.dumps(commit).encode()))
+    (source,) = lake.ingest(put("new/a", stchx(bars(11), b"btc/usdt"))).sources
+    assert (source.outcome, source.source_id) == ("replaced", entry["source_id"])
+    assert value(lake, "SELECT count(*) FROM stchx_bars") == 11
 
 
 HOURS, DAYS = {"step": 3600, "timeframe": b"1h"}, {"step": DAY, "timeframe": b"1d"}
@@ -210,7 +236,7 @@ def test_the_summary_counts_replaced_sources_apart(lake, ticklake):
 @pytest.mark.parametrize("appended", [False, True])
 def test_a_file_that_changes_while_it_is_read_is_never_a_mix(lake, monkeypatch, appended):
     monkeypatch.setattr("ingest.formats.stchx.codec.BATCH_ROWS", 500)
-    path, add, calls = flat("a", 2000), PartitionedWriter.add, []
+    path, add, calls = flat("a", 2000), SourceWriter.add, []
     times = path.stat()
     later = path.read_bytes() + bytes(48) if appended else flat("b", 2000, price=2).read_bytes()
 
@@ -221,7 +247,7 @@ def test_a_file_that_changes_while_it_is_read_is_never_a_mix(lake, monkeypatch, 
             os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
         add(self, chunk)
 
-    monkeypatch.setattr(PartitionedWriter, "add", meanwhile)
+    monkeypatch.setattr(SourceWriter, "add", meanwhile)
     error = refusal(lake, path)
     assert (closes(lake), bool(error and "changed while" in error)) == (
         {1: 2000} if appended else {},
@@ -231,13 +257,15 @@ def test_a_file_that_changes_while_it_is_read_is_never_a_mix(lake, monkeypatch, 
 
 def test_rows_that_a_worker_wrote_elsewhere_replace_nothing(lake, monkeypatch):
     lake.ingest(flat("a"))
-    perform = work.perform_all
-    monkeypatch.setattr(workers, "cluster", lambda address: workers.threads(1, work.Watch()))
+    monkeypatch.setattr(source_writer, "STAGED_SEGMENT_ROWS", 0)
     monkeypatch.setattr(
-        workers,
-        "perform_all",
-        lambda tasks, to, watch: perform(tasks, replace(to, root=Location.of("other"))),
+        workers, "cluster_workers", lambda address: workers.local_workers(1, tasks.TaskMonitor())
     )
+
+    def run_elsewhere(bundle, destination, monitor):
+        return tasks.run_tasks(bundle, replace(destination, root=Location.of("other")))
+
+    monkeypatch.setattr(workers, "run_tasks", run_elsewhere)
     assert "cannot see" in refusal(lake, flat("a", 11), scheduler="tcp://127.0.0.1:1")
     assert closes(lake) == {1: 10}
 
@@ -338,7 +366,7 @@ def test_a_symbol_that_arrives_with_a_second_name_is_a_warning(lake):
 
 
 def test_a_source_that_would_scatter_is_refused_before_a_file_is_written(lake, monkeypatch):
-    monkeypatch.setattr(PartitionedWriter, "_write", None)
+    monkeypatch.setattr(DataFileWriter, "write_row_group", None)
     assert "5,000 files" in refusal(lake, flat("a", 10_000, step=DAY, timeframe=b"1s"))
 
 

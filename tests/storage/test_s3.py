@@ -15,10 +15,13 @@ import pytest
 from ingest import ExportError, Lake, StorageError, TicklakeError
 from ingest.formats import make_samples
 from ingest.storage.location import Location
+from tests.support.builders import metastock as ms
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
 from tests.support.scenarios import SCENARIOS
 from tests.support.servers import KEY, SECRET, make_bucket
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_s3_example_gives_the_rows_of_a_local_run(endpoint, ticklake):
@@ -145,7 +148,7 @@ def test_a_commit_whose_reply_was_lost_counts_once(bucket, monkeypatch):
 
 def test_a_server_that_ignores_the_condition_is_reported(bucket, monkeypatch):
     pipe_file = bucket.fs.pipe_file
-    monkeypatch.setattr(bucket.fs, "pipe_file", lambda path, data, mode: pipe_file(path, data))
+    monkeypatch.setattr(bucket.fs, "pipe_file", lambda path, data, mode=None: pipe_file(path, data))
     report = Lake(f"{bucket}/lake").ingest(put("a.stchx", stchx(bars(2))))
     assert "one writer at a time" in report.warnings[0][1]
 
@@ -234,3 +237,23 @@ def test_an_archive_is_downloaded_once_and_then_hardly_at_all(bucket, requests):
         requests.clear()
         assert Lake("lake").ingest(f"{bucket}/in.zip").ok
         assert least <= sum(size for *_, size in requests) / len(data) <= most
+
+
+def test_a_metastock_night_makes_at_most_five_requests_for_each_changed_security(
+    bucket, requests, monkeypatch
+):
+    """That is on any night, with the merges and the expiry that it does, and the catalog's own requests."""
+    count, lake = 98, Lake(f"{bucket}/lake")
+    history = [
+        (900101 + 10_000 * year + 100 * month, *ms.BAR[1:]) for year in range(34) for month in range(12)
+    ]
+    records = [ms.security(number, b"S%d" % number)["MASTER"] for number in range(1, count + 1)]
+    put("ms/MASTER", ms.record(53, _0=count, _2=count) + b"".join(records))
+    for night in range(7):
+        history.append((1240301 + night, *ms.BAR[1:]))
+        for number in range(1, count + 1):
+            put(f"ms/F{number}.DAT", ms.data(*history))
+        requests.clear()
+        assert lake.ingest("ms", keep_days=0).ingested == count
+        assert night == 0 or count <= len(requests) <= 5 * count, Counter(method for method, *_ in requests)
+    assert value(lake, "SELECT count(*) FROM bars") == count * len(history)

@@ -1,5 +1,6 @@
 """Small things that many tests need."""
 
+import json
 import os
 import random
 import sys
@@ -116,6 +117,11 @@ def survives(path, data, count, opened=None):
 
 def commits(folder="lake"):
     return sorted(Path(folder, "_catalog/log").glob("*.commit"))
+
+
+def run_of(commit):
+    """Return the run that made a commit, which its first line names."""
+    return json.loads(commit.read_bytes().partition(b"\n")[0])["run"]
 
 
 def flip(path, at):

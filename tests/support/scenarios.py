@@ -7,40 +7,41 @@ from pathlib import Path
 
 from ingest import Lake, LakeError
 from ingest.formats import TABLES
-from ingest.lake.datafile import opened
-from ingest.lake.entries import file_entries
-from ingest.lake.site import Site
+from ingest.lake.catalog.entry_tables import segments_from_table
+from ingest.lake.files.file_reader import read_segment
+from ingest.lake.handle import LakeHandle
 from ingest.storage.location import Location
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import DAY, put, quietly
+from tests.support.helpers import DAY, MONDAY, put, quietly
 
 FIRST = {"A": [11, 12], "B": [11]}
 SECOND = FIRST | {"A": [51, 52]}
 
 
-def catalog_of(url, as_of=None):
-    return Site(Location.of(url), TABLES, bool, as_of).to_read()
+def snapshot_of(url, as_of=None):
+    return LakeHandle(Location.of(url), TABLES, bool, as_of).version_to_read().snapshot
 
 
 def stored(url, as_of=None):
-    """Each instrument's closes, read from the files that the catalog lists. None if it is damaged."""
-    root, found = Location.of(url), {}
+    """Return each instrument's closes, from the files that the catalog lists, or None if it is damaged."""
+    root = Location.of(url)
     if root.info() is None:
         return {}
     try:
-        files = file_entries(catalog_of(url, as_of).snapshot.files)
+        segments = segments_from_table(snapshot_of(url, as_of).segments)
     except LakeError as error:
         assert "repair" in str(error)
         return None
-    for file in sorted(files, key=lambda file: file.first_seq):
-        with opened(root, file.path) as parquet:
-            found.setdefault(file.instrument, []).extend(parquet.read(["close"])["close"].to_pylist())
-    return found
+    closes = {}
+    for segment in sorted(segments, key=lambda segment: segment.first_ns):
+        for rows in read_segment(root, segment, ["close"]):
+            closes.setdefault(segment.partition.instrument, []).extend(rows["close"].to_pylist())
+    return closes
 
 
 def is_left_tidy(root):
-    names, live = root.sizes(), catalog_of(str(root)).snapshot.files["path"].to_pylist()
-    return sorted(name for name in names if name.endswith((".parquet", ".tmp"))) == sorted(live)
+    on_disk = [name for name in root.sizes() if name.endswith((".parquet", ".tmp"))]
+    return sorted(on_disk) == sorted(snapshot_of(str(root)).files["path"].to_pylist())
 
 
 @dataclass
@@ -108,4 +109,63 @@ def repairing(url):
     return Story(Lake(url).repair, None, SECOND, FIRST)
 
 
-SCENARIOS = [new_lake, replacement, removal, expiry, restoring, repairing]
+def growth(url):
+    """A source keeps its first file, gains rows in its last partition, and has a new one."""
+    story = new_lake(url)
+    story.action()
+    Lake(url).tag("kept")
+    later = bars(4, step=10 * DAY, start=MONDAY + 30 * DAY, price=10)[2:]
+    put("in/a.stchx", stchx([*bars(2, step=40 * DAY), *later], b"A"))
+    return Story(story.action, FIRST, FIRST | {"A": [11, 12, 13, 14]}, FIRST)
+
+
+def one_bar(number, price=None):
+    price = number if price is None else price
+    return put(f"in/{number}.stchx", stchx(bars(1, MONDAY + 60 * number, price=price - 1), b"A"))
+
+
+def merging(url):
+    """A fourth source's rows are merged with the files of three others."""
+    for number in (1, 2, 3):
+        Lake(url).ingest(one_bar(number))
+    Lake(url).tag("kept")
+    one_bar(4)
+    before = {"A": [1, 2, 3]}
+    return Story(lambda: Lake(url).ingest("in", jobs=1), before, {"A": [1, 2, 3, 4]}, before)
+
+
+def correcting_a_merged_source(url):
+    story = merging(url)
+    story.action()
+    one_bar(2, price=20)
+    return Story(story.action, story.after, {"A": [1, 20, 3, 4]}, story.tagged)
+
+
+def compaction(url):
+    story = merging(url)
+    return Story(lambda: Lake(url).compact(), story.before, story.before, story.tagged)
+
+
+def rebuilding(url):
+    """Both copies of the catalog are lost."""
+    story = merging(url)
+    story.action()
+    for folder in (Location.of(url) / "_catalog", Location.of(url) / "_history"):
+        for name in folder.sizes():
+            (folder / name).delete()
+    return Story(Lake(url).repair, None, story.after)
+
+
+SCENARIOS = [
+    new_lake,
+    replacement,
+    removal,
+    expiry,
+    restoring,
+    repairing,
+    growth,
+    merging,
+    correcting_a_merged_source,
+    compaction,
+    rebuilding,
+]

@@ -1,4 +1,4 @@
-"""The commands that look after a lake: `check`, `repair`, `remove` and `vacuum`."""
+"""The commands that look after a lake: `check`, `repair`, `remove`, `compact` and `vacuum`."""
 
 from collections import defaultdict
 from typing import TYPE_CHECKING, Annotated
@@ -10,8 +10,8 @@ from ingest.cli import exit_status, flags, show
 from ingest.common.wording import counted
 
 if TYPE_CHECKING:
-    from ingest.jobs.check import Finding
-    from ingest.jobs.cleaning import CleanReport
+    from ingest.jobs.check.report import Finding
+    from ingest.jobs.cleanup import CleanReport
 
 _FINDINGS_OF_A_KIND = 10
 
@@ -90,6 +90,32 @@ def remove(
         show.line(f"Would remove {removed}")
     else:
         show.line(f"Removed {removed}. `ticklake restore` undoes it.")
+
+
+def compact(
+    *,
+    lake_flags: flags.LakeFlags,
+    scope: flags.ScopeFlags,
+    dry_run: flags.DryRun = False,
+    as_json: flags.JsonReport = False,
+) -> None:
+    """Leave one file in each partition. Ingest merges small files by itself, so this is seldom needed.
+
+    \b
+    Example:
+      ticklake compact --end 2023-12-31 --dry-run
+    """
+    with show.no_warnings():
+        report = lake_flags.open().compact(**scope.passed, dry_run=dry_run)
+    show.each_warning(report.warnings)
+    if as_json:
+        show.report_as_json(report, dry_run)
+    elif report.partitions:
+        verb = "Would merge" if dry_run else "Merged"
+        before = f"{counted(report.files_before, 'file')} of {counted(report.partitions, 'partition')}"
+        show.line(f"{verb} {before} into {report.files_after:,}")
+    else:
+        show.line("There is nothing to merge.")
 
 
 def vacuum(

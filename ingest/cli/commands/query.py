@@ -26,7 +26,7 @@ def sql(
         str | None, Argument(metavar="QUERY", help="DuckDB SQL, or - for standard input.")
     ] = None,
     *,
-    lake_flags: flags.LakeVersionFlags,
+    lake_flags: flags.QueryFlags,
     file: Annotated[str | None, text_flag("PATH", "Read the query from a file.")] = None,
     format: Annotated[
         ResultFormat | None, Option(help="Default: by the output's extension, else a table.")
@@ -40,9 +40,6 @@ def sql(
     ] = None,
     spreadsheet_safe: Annotated[
         bool, Option("--spreadsheet-safe", help="In CSV, put ' before text that would run as a formula.")
-    ] = False,
-    verify: Annotated[
-        bool, Option("--verify", help="First check the files it reads against their checksums.")
     ] = False,
     force: flags.Overwrite = False,
 ) -> None:
@@ -61,7 +58,7 @@ def sql(
     result_format: Any = format or ("csv" if spreadsheet_safe else None)
     if result_format == "parquet" and output is None and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal: name a file with --output")
-    result = lake_flags.open().sql(text, **scope.passed, verify=verify)
+    result = lake_flags.open().sql(text, **scope.passed)
     if output is not None:
         result.write(
             output,

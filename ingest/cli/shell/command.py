@@ -18,7 +18,7 @@ _GREETING = (
 )
 
 
-def shell(*, lake_flags: flags.LakeVersionFlags, scope: flags.ScopeFlags) -> None:
+def shell(*, lake_flags: flags.QueryFlags, scope: flags.ScopeFlags) -> None:
     """Type SQL at a prompt, with history and completion.
 
     It sees the lake as it was when it started, and keeps the tables and views that you create.

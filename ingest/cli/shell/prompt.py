@@ -80,7 +80,7 @@ class _SqlCompleter(Completer):
 
     def __init__(self, workbench: Workbench) -> None:
         self._session = workbench.session
-        self._instruments = sorted(workbench.session.views.catalog.snapshot.instruments)
+        self._instruments = sorted(workbench.session.views.version.snapshot.instruments)
         self._columns_by_view: dict[str, list[str]] = {}
 
     def refresh(self) -> None:

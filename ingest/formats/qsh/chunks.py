@@ -56,10 +56,20 @@ class DecodedBatch(NamedTuple):
 class ChunkBuilder:
     """Builds a chunk from each batch of one file, which must come in order."""
 
-    def __init__(self, source: Source, streams: list[Stream], unpacker: Unpacker, *, with_tops: bool) -> None:
+    def __init__(
+        self,
+        source: Source,
+        streams: list[Stream],
+        unpacker: Unpacker,
+        *,
+        with_tops: bool,
+        numbers_turns: bool,
+    ) -> None:
         self._zone = source.settings["timezone"]
         self._unpacker = unpacker
         self._with_tops = with_tops
+        # The first revision left no numbers for turns. In its sources a turn shares the `seq` of its record.
+        self._numbers_per_turn = 1 if numbers_turns else 0
 
         # With one stream, the records' STREAM may be unset, and what depends on it is a constant.
         self._has_one_stream = len(streams) == 1
@@ -88,7 +98,7 @@ class ChunkBuilder:
         chunk = {}
         if len(turns):
             chunk[TURNS_TABLE.name] = TURNS_TABLE.batch(
-                seq=seq[turns] - 1,
+                seq=seq[turns] - self._numbers_per_turn,
                 recv_lag_ms=0 if lag is None else lag[turns],
                 price_ticks=records[fields.PRICE, turns],
                 side=records[fields.FORMER_SIDE, turns],
@@ -175,9 +185,9 @@ class ChunkBuilder:
     def _number_records(self, count: int, turns: Vector) -> Vector:
         """Return each record's `seq`, leaving a number before each turn for the removal that it implies."""
         seq = arange(self._next_seq, count)
-        if len(turns):
+        if len(turns) and self._numbers_per_turn:
             seq += np.cumsum(np.bincount(turns, minlength=count))
-        self._next_seq += count + len(turns)
+        self._next_seq += count + len(turns) * self._numbers_per_turn
         return seq
 
     def _lag_behind_latest(self, times: Vector) -> Vector | None:

@@ -35,7 +35,9 @@ def read(source: Source, stream: BinaryIO, request: ReadRequest) -> DecodedSourc
     decoded = DecodedSource(parse(unpacker))
     streams = streams_of(decoded.header)
     _warn_of_duplicate_streams(decoded, streams)
-    builder = ChunkBuilder(source, streams, unpacker, with_tops=request.derived)
+    builder = ChunkBuilder(
+        source, streams, unpacker, with_tops=request.derived, numbers_turns=request.first_revision != 1
+    )
     decoded.chunks = map(builder.build, _decode_batches(unpacker, decoded))
     return decoded
 

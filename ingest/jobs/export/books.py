@@ -8,9 +8,8 @@ import pyarrow as pa
 
 from ingest.common.scope import MIN_NS, Scope, datetime_of, day_number
 from ingest.formats import TABLES
-from ingest.lake.entries import file_entries
-from ingest.lake.series import HIDDEN
-from ingest.lake.snapshot import rows_with, within
+from ingest.lake.catalog.entry_tables import rows_with, segments_from_table, within
+from ingest.lake.overlaps.visibility import HIDDEN
 from ingest.query.definitions import nullable
 from ingest.query.scans import scope_filters
 from ingest.query.session import Session
@@ -28,7 +27,7 @@ def added_rows(session: Session, view: str, files: pa.Table, scope: Scope) -> st
     concerned = Scope(
         frozenset(files["instrument"].to_pylist()), sources=frozenset(files["source_id"].to_pylist())
     )
-    whole = rows_with(within(session.views.series.files, concerned), "table", _feeding(view))
+    whole = rows_with(within(session.views.version.snapshot.segments, concerned), "table", _feeding(view))
     ends = Scope(last_day=scope.last_day, last_ns=scope.last_ns)
     if view == "depth" and (joins := list(_joins(files, whole, scope))):
         session.run([f"CREATE VIEW _joins AS {session.lend(pa.Table.from_pylist(joins, _JOINS))}"])
@@ -55,7 +54,7 @@ def _feeding(view: str) -> list[str]:
 def _is_cut(files: pa.Table, scope: Scope) -> bool:
     return any(
         file.first_ns < (scope.first_ns or MIN_NS) or file.first_day < (scope.first_day or _EARLIEST_DAY)
-        for file in file_entries(files)
+        for file in segments_from_table(files)
     )
 
 
@@ -63,12 +62,12 @@ def _joins(files: pa.Table, whole: pa.Table, scope: Scope) -> Iterator[dict[str,
     """Where each instrument's depth begins in the middle of a source, or goes over to another."""
     hidden = files[HIDDEN].to_pylist() if HIDDEN in files.column_names else [[]] * files.num_rows
     starts = defaultdict(list)
-    for file, cuts in zip(file_entries(files), hidden, strict=True):
+    for file, cuts in zip(segments_from_table(files), hidden, strict=True):
         begins = max(min(file.first_ns, file.first_recv_ns), scope.first_ns or MIN_NS)
         for at_ns in {begins, *(cut["last_ns"] + 10**6 - cut["last_ns"] % 10**6 for cut in cuts)}:
             is_shown = not any(cut["first_ns"] <= at_ns <= cut["last_ns"] for cut in cuts)
             if is_shown and begins <= at_ns <= min(file.last_recv_ns, scope.last_ns or file.last_recv_ns):
-                starts[file.instrument].append((at_ns, file.source_id, file.first_day))
+                starts[file.partition.instrument].append((at_ns, file.source_id, file.first_day))
     for instrument, own in starts.items():
         for (_, last_id, _), (at_ns, next_id, day) in pairwise([(0, None, 0), *sorted(own)]):
             is_cut = last_id is None and (

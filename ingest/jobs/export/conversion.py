@@ -98,7 +98,7 @@ class _Feed:
         self._selects, self._nothing, self.notes = chosen.selects, chosen.nothing, chosen.notes
         self._in_order = chosen.ordered_selects()
         files = pa.concat_tables(files.select(["rows"]) for files in chosen.files.values())
-        entries = self._session.views.catalog.snapshot.entries("source_id", chosen.source_ids)
+        entries = self._session.views.version.snapshot.sources_with("source_id", chosen.source_ids)
         self.zones = Zones(target, chosen.request.options.timezone, entries)
         self.headers = {e.source_id: json.loads(e.header) for e in entries if e.format == target.name}
         is_large = bool(chosen.resampled) or sum(files["rows"].to_pylist()) > sorting.STRETCH_ROWS

@@ -14,8 +14,8 @@ from ingest.jobs.export.books import added_rows
 from ingest.jobs.export.request import Request
 from ingest.jobs.export.resampling import RESAMPLED, Resampling, instruments_of
 from ingest.jobs.export.sorting import in_known_order
-from ingest.lake.overlaps import ADVICE, overlaps_among
-from ingest.lake.snapshot import rows_with, within
+from ingest.lake.catalog.entry_tables import rows_with, within
+from ingest.lake.overlaps.detection import ADVICE, find_overlaps_in_view
 from ingest.query.definitions import literal
 from ingest.query.holdings import holdings
 from ingest.query.remarks import outdated
@@ -27,7 +27,7 @@ class LakeRows:
     def __init__(self, session: Session, request: Request, target: Format) -> None:
         self.session, self.request, self.target = session, request, target
         self.scope = request.scope
-        self.notes = session.views.catalog.remarks
+        self.notes = list(session.views.version.warnings)
         self._added: dict[str, str] = {}
         """By view, the table with the rows that are made for it."""
         self._resampling = Resampling(session, request) if request.timeframe else None
@@ -81,8 +81,8 @@ class LakeRows:
         return {"bars": resampling.stored}
 
     def _refuse_overlaps(self, view: str, files: pa.Table) -> None:
-        if overlap := next(overlaps_among(self.session.views.series, files, view), None):
-            entries = self.session.views.catalog.snapshot.entries("source_id", overlap.sources)
+        if overlap := next(find_overlaps_in_view(self.session.views.visibility, files, view), None):
+            entries = self.session.views.version.snapshot.sources_with("source_id", overlap.sources)
             both = " and ".join(f"{entry.source_id} ({entry.uri})" for entry in entries)
             raise ExportError(
                 f"sources overlap in {overlap}: {both}. "

@@ -8,21 +8,21 @@ from ingest.common.scope import Scope
 from ingest.formats import FORMATS
 from ingest.jobs.export.as_it_was import as_it_was
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
-from ingest.lake.protection import protect
-from ingest.lake.site import Site
+from ingest.lake.handle import LakeHandle
+from ingest.lake.protection import refuse_precious_output
 from ingest.sources.lookup import find_sources
 from ingest.storage.location import PathLike
 
 
-def export(site: Site, request: Request, sources: Sequence[PathLike]) -> ExportReport:
-    protect(site, request.out)
+def export(lake: LakeHandle, request: Request, sources: Sequence[PathLike]) -> ExportReport:
+    refuse_precious_output(lake, request.out)
     if sources:
-        catalog = site.to_read()
-        found = find_sources(catalog.snapshot, sources)
+        version = lake.version_to_read()
+        found = find_sources(version.snapshot, sources)
         own = FORMATS[found[0].format]
         same_shape = request.target in (None, own) and not (request.is_folder and own.extensions)
         if len(found) == 1 and own.write and same_shape and _is_whole(request) and found[0].header != "{}":
-            return as_it_was(catalog, found[0], request)
+            return as_it_was(version, found[0], request)
         if request.target is None and not own.extensions and {entry.format for entry in found} == {own.name}:
             request = replace(request, format=own.name)
         if request.target is own and _is_whole(request):
@@ -31,7 +31,7 @@ def export(site: Site, request: Request, sources: Sequence[PathLike]) -> ExportR
         request = replace(
             request, scope=replace(request.scope, sources=frozenset(e.source_id for e in found))
         )
-    return write(site, request)
+    return write(lake, request)
 
 
 def _is_whole(request: Request) -> bool:
@@ -44,12 +44,12 @@ def _is_whole(request: Request) -> bool:
     )
 
 
-def write(site: Site, request: Request) -> ExportReport:
+def write(lake: LakeHandle, request: Request) -> ExportReport:
     # DuckDB is slow to import, and giving a source back does without it.
     from ingest.jobs.export.conversion import convert
     from ingest.query.session import Session
 
     target = request.needed_target
-    session = Session(site, frugal=True, verify=True)
+    session = Session(lake, frugal=True, verify=True)
     with session.connection:
         return convert(session, request, target)

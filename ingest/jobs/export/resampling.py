@@ -11,7 +11,7 @@ from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
 from ingest.common.wording import counted
 from ingest.common.zones import to_utc
 from ingest.jobs.export.request import Request
-from ingest.lake.snapshot import rows_with, rows_without
+from ingest.lake.catalog.entry_tables import rows_with, rows_without
 from ingest.query.definitions import literal, nullable
 from ingest.query.remarks import days_left_out
 from ingest.query.session import Session

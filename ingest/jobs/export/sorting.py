@@ -45,10 +45,10 @@ def in_known_order(files: pa.Table, order: Order) -> list[pa.Table] | None:
     def key(file: File, end: str) -> Key:
         time = file[f"{end}_ns"]
         if order == "series":
-            return file["instrument"], file["timeframe"], bases[file["place"]], time
+            return file["instrument"], file["timeframe"], file["basis"], time
         return (time // DAY_NS, file["instrument"], time) if order == "day" else (time,)
 
-    listed, bases = entries(files), files["basis"].to_pylist()
+    listed = entries(files)
     if order == "arrival" or not all(file["in_order"] and file["instrument"] for file in listed):
         return None
     listed.sort(key=lambda file: key(file, "first"))

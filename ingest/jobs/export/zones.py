@@ -12,7 +12,7 @@ from ingest.common.scope import DAY_NS
 from ingest.common.zones import to_utc, to_wall
 from ingest.formats.base import Format
 from ingest.formats.target import Rows
-from ingest.lake.entries import SourceEntry
+from ingest.lake.catalog.entries import SourceEntry
 
 
 class Zones:

@@ -12,35 +12,37 @@ from ingest.formats import table
 from ingest.formats.base import Source
 from ingest.formats.inputs import FileTree, InputFile
 from ingest.formats.options import ReadOptions
-from ingest.sources.identity import FRAME
+from ingest.lake.catalog.entries import FRAME_SCHEME
 from ingest.storage.location import Location
 
 
 @dataclass(eq=False)
-class _Spool(FileTree):
+class _FrameTree(FileTree):
+    """A folder with one temporary file, which is shown under a frame's name."""
+
     name: str = ""
 
     def show(self, path: str) -> str:
         return self.name
 
     def uri(self, path: str) -> str:
-        return FRAME + self.name
+        return FRAME_SCHEME + self.name
 
     def file(self, path: str, info: dict[str, Any]) -> InputFile:
-        return InputFile(self, path, info["size"], None)  # with no version, its rows are always compared
+        return InputFile(self, path, info["size"], None)  # With no version, its rows are always compared.
 
 
 @contextmanager
-def as_a_source(data: Any, name: str, options: ReadOptions) -> Iterator[Source]:
+def frame_as_source(data: Any, name: str, options: ReadOptions) -> Iterator[Source]:
     if not isinstance(name, str) or not name.strip():
         raise UsageError(
             "give the data a name, as in source='prices'; writing to that name again replaces it"
         )
     with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
-        table.spool(data, path := Path(folder, "frame.parquet"))
-        place = Location.of(path)
-        (source,) = table.FORMAT.describe(
-            [_Spool(place, name=name).file(place.path, place.info() or {})], options
-        )
+        path = Path(folder, "frame.parquet")
+        table.spool(data, path)
+        location = Location.of(path)
+        file = _FrameTree(location, name=name).file(location.path, location.info() or {})
+        (source,) = table.FORMAT.describe([file], options)
         assert isinstance(source, Source)
-        yield replace(source, settings=source.settings | {"name": name}).prefixed(options.prefix)
+        yield replace(source, settings=source.settings | {"name": name})

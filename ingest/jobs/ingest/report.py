@@ -23,6 +23,8 @@ class SourceReport:
     error: str | None = None
     refused: bool = False
     """Whether it failed though it could be read, since it would lose rows or overlaps another."""
+    missing_option: str | None = None
+    """The read option that it needs, if that is why it failed."""
 
 
 @dataclass(repr=False)

@@ -11,7 +11,7 @@ from ingest.jobs.plot.books import fetch_book, fetch_depth
 from ingest.jobs.plot.candles import fetch_candles
 from ingest.jobs.plot.queries import ChartQueries
 from ingest.jobs.plot.widths import Grid
-from ingest.lake.protection import protect
+from ingest.lake.protection import refuse_precious_output
 from ingest.query.session import Session
 from ingest.storage.atomic_output import atomic_output
 from ingest.storage.location import Location
@@ -47,7 +47,7 @@ def plot(
             'plot needs matplotlib: install the `plot` extra, as with pip install ".[plot]"'
         ) from None
     if out:
-        protect(session.site, out)
+        refuse_precious_output(session.lake, out)
     display_zone = zone(grid.timezone or "UTC")
     queries = ChartQueries(session, symbol, scope)
     nothing_there = f"the lake has nothing for {symbol} then; see `ticklake ls`"

@@ -8,7 +8,7 @@ import pyarrow as pa
 from ingest.common.scope import Scope, date_of, datetime_of
 from ingest.common.tables import BOOK
 from ingest.jobs.plot.widths import Grid
-from ingest.lake.snapshot import within
+from ingest.lake.catalog.entry_tables import within
 from ingest.query.definitions import literal, nullable
 from ingest.query.remarks import days_left_out
 from ingest.query.session import Session
@@ -71,7 +71,7 @@ class ChartQueries:
         return [DaySpan(file["first_day"], file["first_recv_ns"], file["last_recv_ns"]) for file in files]
 
     def _all_files(self) -> pa.Table:
-        return within(self._session.views.catalog.snapshot.files, self.scope)
+        return within(self._session.views.version.snapshot.segments, self.scope)
 
     # For candles
 

@@ -1,1 +1,1 @@
-"""A catalog made whole again from the lake's own files."""
+"""Repair: mend the catalog from its second copy, and then make it agree with the data files."""

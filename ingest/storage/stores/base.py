@@ -68,6 +68,8 @@ class Store:
     """Whether an object appears whole, and can be created on condition that it is absent."""
     supports_ranges = True
     """If not, `open` downloads all of one version of a file, so nothing is opened just for a look."""
+    deletes_in_bulk = False
+    """Whether `delete_all` takes fewer requests than there are files."""
     holds_lakes = True
     takes_exports = True
 
@@ -234,6 +236,12 @@ class Store:
         """Delete a file."""
         self.fs.rm_file(path)
 
+    def delete_all(self, paths: list[str]) -> None:
+        """Delete files, of which some may not exist."""
+        for path in paths:
+            with suppress(FileNotFoundError):
+                self.delete(path)
+
     def remove_folder(self, path: str) -> None:
         """Remove a folder, which must be empty. Where folders are only prefixes, there is nothing to do."""
 
@@ -242,6 +250,8 @@ class WholeFileStore(Store):
     """A server that is asked for one folder, or one whole file, at a time: the web, FTP and SFTP."""
 
     supports_ranges = False
+    deletes_in_bulk = False
+    """Whether `delete_all` takes fewer requests than there are files."""
     holds_lakes = False
 
     def download(self, path: str, into: BinaryIO) -> None:

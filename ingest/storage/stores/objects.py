@@ -12,6 +12,8 @@ from ingest.common.errors import TicklakeWarning
 from ingest.storage.stores.base import BLOCK_BYTES, Store
 from ingest.storage.stores.retries import with_retries
 
+_MOST_DELETED_AT_ONCE = 1000
+
 
 class ObjectStore(Store):
     """A store whose objects appear whole, so that it needs no drafts. A path starts with its bucket."""
@@ -88,6 +90,7 @@ class S3(ObjectStore):
     """The store for `s3://`, through s3fs."""
 
     extra = "s3"
+    deletes_in_bulk = True
     default_options: ClassVar[dict[str, Any]] = {
         "use_listings_cache": False,
         "fixed_upload_size": True,  # R2 needs an upload's parts to be of one size
@@ -104,6 +107,30 @@ class S3(ObjectStore):
             yield from iter(lambda: fsspec.asyn.sync(self.fs.loop, body.read, BLOCK_BYTES), b"")
         finally:
             self.fs.loop.call_soon_threadsafe(body.close)
+
+    def copy(self, path: str, to: str) -> None:
+        """Copy an object in one request. s3fs would first ask for its size, which matters only past 5 GB."""
+        bucket, key, _version = self.fs.split_path(path)
+        new_bucket, new_key, _version = self.fs.split_path(to)
+        try:
+            source = {"Bucket": bucket, "Key": key}
+            self.fs.call_s3("copy_object", Bucket=new_bucket, Key=new_key, CopySource=source)
+        except OSError as error:
+            if _http_status(error) != HTTPStatus.BAD_REQUEST:
+                raise
+            super().copy(path, to)
+
+    def delete_all(self, paths: list[str]) -> None:
+        for start in range(0, len(paths), _MOST_DELETED_AT_ONCE):
+            locations = [self.fs.split_path(path) for path in paths[start : start + _MOST_DELETED_AT_ONCE]]
+            objects = [{"Key": key} for _bucket, key, _version in locations]
+            request = {"Bucket": locations[0][0], "Delete": {"Objects": objects, "Quiet": True}}
+            try:
+                has_failed = bool(self.fs.call_s3("delete_objects", **request).get("Errors"))
+            except OSError:  # Some servers lack this request, or want another checksum with it.
+                has_failed = True
+            if has_failed:
+                super().delete_all(paths[start : start + _MOST_DELETED_AT_ONCE])
 
 
 def _is_rival_put_under_way(error: Exception) -> bool:

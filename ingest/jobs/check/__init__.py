@@ -1,0 +1,1 @@
+"""Check: is the lake whole, and does its data look right?"""

@@ -1,0 +1,1 @@
+"""The Parquet data files: cutting rows into partitions, and writing, reading and merging them."""

@@ -1,0 +1,1 @@
+"""What happens where several sources have rows of one instrument at the same times."""

@@ -1,0 +1,59 @@
+"""Find where two sources have rows of one view for the same instrument and times, and both are counted."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from ingest.common.scope import Scope, date_of
+from ingest.lake.catalog.entry_tables import within
+from ingest.lake.overlaps.extents import Extent, extents_of, possibly_overlapping
+from ingest.lake.overlaps.visibility import Visibility, public_views
+
+ADVICE = "Ingest the newer with --on-overlap newest to count each event once."
+_A_VIEW_FOR_EACH_CLOCK = ("trades", "orders")
+
+
+class Overlap(NamedTuple):
+    view: str
+    instrument: str
+    day: int
+    """The first day that the two sources have in common, in one partition."""
+    sources: tuple[str, str]
+
+    def __str__(self) -> str:
+        return f"{self.view} of {self.instrument!r} on {date_of(self.day)}"
+
+
+def find_overlaps(visibility: Visibility, segments: pa.Table, scope: Scope) -> Iterator[Overlap]:
+    """Yield the overlaps in a scope, of every view."""
+    segments = within(segments, scope.all_time)
+    if any(
+        possibly_overlapping(segments, view, visibility.tables).num_rows for view in _A_VIEW_FOR_EACH_CLOCK
+    ):
+        for view in public_views(visibility.tables):
+            yield from find_overlaps_in_view(
+                visibility, visibility.plan_segments(segments, view, scope), view
+            )
+
+
+def find_overlaps_in_view(visibility: Visibility, segments: pa.Table, view: str) -> Iterator[Overlap]:
+    """Yield the overlaps among segments that feed a view."""
+    tables = visibility.tables
+    by_series: dict[tuple[object, ...], list[Extent]] = defaultdict(list)
+    for extent in extents_of(possibly_overlapping(segments, view, tables)):
+        partition = extent.partition
+        by_series[partition.instrument, partition.timeframe, partition.basis].append(extent)
+    for extents in by_series.values():
+        running: list[Extent] = []
+        for extent in sorted(extents, key=lambda extent: extent.time_range(view, tables)):
+            start_ns = extent.time_range(view, tables).first_ns
+            running = [earlier for earlier in running if earlier.time_range(view, tables).last_ns >= start_ns]
+            for earlier in running:
+                if earlier.source_id != extent.source_id and not visibility.is_resolved(
+                    earlier, extent, view
+                ):
+                    sources = earlier.source_id, extent.source_id
+                    yield Overlap(view, extent.partition.instrument or "", extent.first_day, sources)
+            running.append(extent)
