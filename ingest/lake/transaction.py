@@ -57,6 +57,7 @@ class Transaction:
         self._tracked: set[str] = set()
         self._rewriters: list[FileRewriter] = []
         self._is_untidy = False
+        """Whether a file could not be moved or deleted, so that the marker must stay for the next run."""
         self._latest_ns = 0
 
     def __enter__(self) -> "Transaction":
@@ -144,7 +145,7 @@ class Transaction:
             number = self.catalog.state.number
             try:
                 change = decide()
-                if change.is_empty and not (self.catalog.torn or self.catalog.lost):
+                if change.is_empty and not (self.catalog.torn or self.catalog.lost_commits):
                     return change  # Even an empty commit is needed to step over a torn or lost one.
                 new_paths = [file.path for file in files_of(change.segments)]
                 self._sync_folders(new_paths, synced_folders)
@@ -232,7 +233,7 @@ class Transaction:
         return expiry.files
 
     def _checkpoint_if_due(self) -> None:
-        if self.catalog.needs_checkpoint:
+        if self.catalog.is_in_older_format:
             self.restart_log()
         elif self.catalog.is_checkpoint_due:
             self.catalog.write_checkpoint()

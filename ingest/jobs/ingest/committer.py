@@ -59,6 +59,7 @@ class Committer:
         self._last_commit_seconds = 0.0
         self._arrival_ns = 0
         self._commits_by_partition = Counter[Partition]()
+        """How many of this run's commits have added to each. The last commit joins their files."""
         self._namer = paths.FileNamer(destination.run)
         self.faulty_files: set[str] = set()
         self.retries: list[Retry] = []
@@ -91,7 +92,11 @@ class Committer:
         )
 
     def commit_if_due(self, copies_are_coming: bool) -> None:
-        """Commit what has finished, if enough has. No known source changes while copies are coming."""
+        """Commit what has finished, if enough has.
+
+        While files that may be copies are still being read, no known source changes. One of those may be its
+        file under a new name, and the file at its path is then another source, not a replacement.
+        """
         waited = time.monotonic() - self._last_commit_ended
         is_time = waited >= COMMIT_SECONDS * max(1.0, self._last_commit_seconds)
         has_many = len(self._finished) >= COMMIT_SOURCES and not copies_are_coming
@@ -199,7 +204,7 @@ class Committer:
             sources={source.source_id: source for source in (*change.sources, *change.refreshed_sources)},
             merging="small files" if may_merge else "none",
             other_partitions=written_twice if is_last else (),
-            merges_own_files=is_last,
+            merges_files_of_this_run=is_last,
         )
         files = rewriter.rewrite(self._catalog.snapshot, request)
         change.segments = files.added

@@ -1,4 +1,15 @@
-"""The ingest job: find sources, have the changed ones read, and commit them as they finish."""
+"""The ingest job: find sources, have the changed ones read, and commit them as they finish.
+
+A file that has grown goes through these steps:
+
+1. `sources.discovery` lists it, and `planning` makes it a task, since its fingerprint has changed.
+2. `workers` runs the task. `tasks` decodes the whole file into `lake.files.source_writer`, which leaves out
+   the rows that match stored segments.
+3. `committer` collects finished tasks. For each, `facts` compares it with the catalog, `sources.changes` says
+   what that means, and `decisions` applies it to the `pending` commit.
+4. `lake.maintenance.compaction` writes the staged rows and merges small files, and `lake.transaction`
+   commits. If another writer has committed first, steps 3 and 4 are done again.
+"""
 
 from collections.abc import Iterable, Sequence
 from contextlib import closing, nullcontext
@@ -8,6 +19,7 @@ from ingest.formats.base import Notice, Source
 from ingest.formats.inputs import close_archives
 from ingest.jobs.ingest import workers
 from ingest.jobs.ingest.committer import Committer, log_source
+from ingest.jobs.ingest.decisions import Retry
 from ingest.jobs.ingest.options import IngestOptions
 from ingest.jobs.ingest.planning import IngestPlan, IngestPlanner, remembered_formats
 from ingest.jobs.ingest.report import IngestReport, SourceReport
@@ -144,14 +156,19 @@ class _IngestJob:
         self, destination: Destination, committer: Committer, transaction: Transaction | None
     ) -> None:
         """Read the files that the commits so far have called for."""
+
+        def read_again(retries: list[Retry], may_reuse: bool) -> None:
+            if retries:
+                plan = self._plan([retry.task.source for retry in retries], may_reuse)
+                for report in plan.unchanged:
+                    self._add_report(report)
+                self._perform(plan, destination, committer, transaction)
+
         # A file whose stored rows changed meanwhile is compared with them once more, and then written whole.
-        for may_reuse in (True, False):
-            due = [retry for retry in committer.retries if retry.may_reuse or not may_reuse]
-            committer.retries = [retry for retry in committer.retries if may_reuse and not retry.may_reuse]
-            plan = self._plan([retry.task.source for retry in due], may_reuse) if due else IngestPlan()
-            for report in plan.unchanged:
-                self._add_report(report)
-            self._perform(plan, destination, committer, transaction)
+        to_compare_again = [retry for retry in committer.retries if retry.may_reuse]
+        committer.retries = [retry for retry in committer.retries if not retry.may_reuse]
+        read_again(to_compare_again, may_reuse=True)
+        read_again(list(committer.retries), may_reuse=False)
 
         released = [source for (uri, _), source in self._sources.items() if uri in committer.released_uris]
         if released:

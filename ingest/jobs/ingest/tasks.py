@@ -32,9 +32,11 @@ class Task:
     known_digests: frozenset[str] = frozenset()
     """The digests of bytes that the lake has read in this very way, and that need not be decoded again."""
     count_days_until_ns: int | None = None
-    """It is set where the lake may have rows from this path, which the new ones must be compared with."""
+    """The time up to which rows are counted by day, for the guard against loss. It is None for a new path."""
     reusable: Sequence[Segment] = ()
+    """The source's stored segments. New rows that match them are not written."""
     may_be_a_copy: bool = False
+    """Such files are read first: one may hold the bytes that a changed source is about to lose."""
     listed_as: str | None = None
     """The URI that the catalog has for this source, where that is not its file's."""
     threads: int = 0
@@ -42,6 +44,7 @@ class Task:
 
     @property
     def is_known_path(self) -> bool:
+        """Whether the lake may have a source at this path, which the task would then change."""
         return self.count_days_until_ns is not None
 
     @cached_property
@@ -169,10 +172,8 @@ def _as_it_is_now(source: Source) -> Source:
     if not source.file.tree.location.is_local:
         return source
     file = source.file.refreshed()
-    if source.key and fingerprint(file) != fingerprint(
-        source.file
-    ):  # What its master said may be out of date.
-        raise TicklakeError(_CHANGED)
+    if source.key and fingerprint(file) != fingerprint(source.file):
+        raise TicklakeError(_CHANGED)  # What its master said may be out of date.
     return replace(source, file=file)
 
 

@@ -102,12 +102,14 @@ def assemble(
     known: Sequence[Segment] = (),
     inherited: Sequence[Segment] = (),
     takes_older_strays: bool = True,
+    displaced: Sequence[Segment] = (),
     until_ns: int = MAX_NS,
 ) -> Assembly:
     """Collect the segments of one version of a source.
 
     `known` segments are surely its. Next come the strays that were written from its time until `until_ns`,
-    when the next version came. Last come older ones, which it may have reused.
+    when the next version came. Then come those that it may have reused: the `inherited` segments, which the
+    catalog has, and older strays. Last come the `displaced` ones, since some commit has retired those.
     """
     written_for_it = []
     older = []
@@ -121,7 +123,7 @@ def assemble(
     collector.add_if_needed(segment for segment in written_for_it if not _is_after_the_end(entry, segment))
     older = older[::-1] if takes_older_strays else []
     collector.add_if_needed(
-        segment for segment in (*inherited, *older) if not _is_after_the_end(entry, segment)
+        segment for segment in (*inherited, *older, *displaced) if not _is_after_the_end(entry, segment)
     )
     return collector.assembly()
 

@@ -66,9 +66,9 @@ def _mend_from_the_other_copy(catalog: Catalog, faults: list[LogFault], report: 
 
 def _report_lost_log_files(catalog: Catalog, faults: list[LogFault], report: RepairReport) -> None:
     report.mended.extend(f"made up for {fault.path}, which is {fault.fault}" for fault in faults)
-    if catalog.lost:
+    if catalog.lost_commits:
         first = catalog.state.number + 1
-        last = catalog.lost[-1]
+        last = catalog.lost_commits[-1]
         versions = f"version {first}" if first == last else f"versions {first} to {last}"
         report.lost.append(f"{versions} of the history, and any tags, moves or settings that were made then")
     if catalog.settings is None and any(fault.path == paths.SETTINGS for fault in faults):
@@ -88,7 +88,7 @@ def _reconcile(transaction: Transaction, report: RepairReport, restarts_log: boo
         return attempts[-1].change
 
     # The commits that cannot be applied stay, under names that nothing reads.
-    for number in catalog.lost:
+    for number in catalog.lost_commits:
         file = LogFile(number, "commit")
         for folder in catalog.listing.folders_with(file):
             (root / f"{file.path(folder)}.damaged").overwrite((root / file.path(folder)).read())

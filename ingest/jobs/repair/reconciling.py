@@ -8,7 +8,7 @@ from ingest.common.wording import counted
 from ingest.formats import TABLES
 from ingest.jobs.repair.choosing import Choices, SourceChooser, describe_rows
 from ingest.jobs.repair.report import RepairReport
-from ingest.jobs.repair.strays import StrayFiles
+from ingest.jobs.repair.strays import StrayFiles, find_spare_segments
 from ingest.lake import paths
 from ingest.lake.catalog.catalog import Catalog
 from ingest.lake.catalog.commits import Change
@@ -58,7 +58,10 @@ class Reconciliation:
 
         self._strays = StrayFiles(catalog, self._survey, lost_checksums)
         displaced = set(self._survey.displaced) - unusable
-        chooser = SourceChooser(catalog, self._strays, unusable, displaced, self.report)
+        # A backup from before a merge puts the merged file's parts back into the table folders.
+        put_back = set(self._survey.unmoved) - self._faults.keys() if lost_checksums else set()
+        spares = find_spare_segments(catalog.state, put_back)
+        chooser = SourceChooser(catalog, self._strays, spares, unusable, displaced, self.report)
         self._change_sources(chooser.choices)
         self._change_files(chooser.choices, chooser.listed, {*unusable, *displaced})
         self._note_lost_files(unusable, retired_files)
@@ -152,9 +155,13 @@ class Reconciliation:
                 self.change.orphans[paths.in_history(path)] = self._survey.sizes[path]
                 if path not in in_use:
                     unused += self._strays.files[path].segments
-        if unused:
+        expired = [segment for segment in unused if self._strays.has_expired(segment)]
+        superseded = [segment for segment in unused if not self._strays.has_expired(segment)]
+        if expired:
+            self.report.mended.append(f"retired {describe_rows(expired)} again, which had expired")
+        if superseded:
             self.report.mended.append(
-                f"retired {describe_rows(unused)}, of which the lake has a better version"
+                f"retired {describe_rows(superseded)}, of which the lake has a better version"
             )
 
     def _note_lost_files(self, unusable: Iterable[str], retired_files: list[FileEntry]) -> None:
@@ -180,14 +187,13 @@ class Reconciliation:
 
     def _note_state_of_the_log(self) -> None:
         catalog = self._catalog
-        if catalog.lost:
-            self.change.expired_versions = [(catalog.state.number + 1, catalog.lost[-1])]
+        if catalog.lost_commits:
+            self.change.expired_versions = [(catalog.state.number + 1, catalog.lost_commits[-1])]
         if catalog.properties.is_behind:
             self.change.is_behind = False
             self.report.mended.append("brought the catalog up to date")
-        if (
-            self.change.makes_a_version
-        ):  # A writer that only looks dead must not go on to commit the same files.
+        if self.change.makes_a_version:
+            # A writer that only looks dead must not go on to commit the same files.
             dead_runs = {marker.run for marker in self._survey.writers.dead}
             self.change.dead_runs = sorted(dead_runs.difference(catalog.properties.dead_runs))
 

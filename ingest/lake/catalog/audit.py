@@ -33,10 +33,10 @@ class _Copies(NamedTuple):
     """The commit that it follows, if it is a commit that can be read."""
 
 
-def audit_log(catalog: Catalog, own_run: str | None = None) -> list[LogFault]:
+def audit_log(catalog: Catalog, asking_run: str | None = None) -> list[LogFault]:
     root = catalog.root
     listing = catalog.listing
-    folders = (paths.LOG,) if catalog.needs_checkpoint else FOLDERS  # An older format version kept no copy.
+    folders = (paths.LOG,) if catalog.is_in_older_format else FOLDERS  # An older format version kept no copy.
     first_commit = min((file.number for file in listing.needed_files), default=1)
     expected = {LogFile(number, "commit") for number in range(first_commit, listing.last_commit() + 1)}
     files = sorted(
@@ -45,7 +45,7 @@ def audit_log(catalog: Catalog, own_run: str | None = None) -> list[LogFault]:
     all_copies = map_files(root, lambda file: _read_copies(root, file, folders), files)
 
     # A writer that is alive may be about to make the second copy, and may have deleted old files since.
-    is_being_written = bool(list_writers(root).alive - {own_run})
+    is_being_written = bool(list_writers(root).alive - {asking_run})
     first_needed = LogListing.of(root).first_needed
     stepped_over = {
         number

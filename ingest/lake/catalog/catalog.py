@@ -53,10 +53,10 @@ class Catalog:
         self._set_state(CatalogState.empty())
         self.torn: list[int] = []
         """Commits after the last whole one, which their writers never finished."""
-        self.lost: list[int] = []
+        self.lost_commits: list[int] = []
         """Commits that cannot be applied, since neither copy of one of them is sound."""
-        self.needs_checkpoint = False
-        """Whether the state was read from an older format version."""
+        self.is_in_older_format = False
+        """Whether the state was read from an older format version, and has no checkpoint in today's yet."""
         self.is_atomic = True
         """Whether the file system can create a file only if it is absent."""
         self.refresh()
@@ -79,7 +79,7 @@ class Catalog:
 
     @property
     def next_number(self) -> int:
-        return max([self.state.number, *self.torn, *self.lost]) + 1
+        return max([self.state.number, *self.torn, *self.lost_commits]) + 1
 
     def next_time_ns(self) -> int:
         """Return the clock's time, or just after the last commit's if the clock has gone back."""
@@ -128,7 +128,7 @@ class Catalog:
             first = LogFile(state.number + 1, "commit")
             self._report_damage(f"{first.path()} is {'damaged' if first.number in unapplied else 'missing'}")
         self.torn = list(unapplied) if is_torn else []
-        self.lost = [] if is_torn else list(unapplied)
+        self.lost_commits = [] if is_torn else list(unapplied)
         self.listing = listing
         if state is not self.state:
             self._set_state(state)
@@ -161,7 +161,7 @@ class Catalog:
             data = log.read_sound(self.root, listing, LogFile(number, "checkpoint"))
             state = CatalogState.from_checkpoint(data) if data else None
             if state is not None:
-                self.needs_checkpoint = False
+                self.is_in_older_format = False
                 return state
         settings = self.settings
         if settings and settings.format_version == FORMAT_VERSION and not settings.is_upgraded:
@@ -169,7 +169,7 @@ class Catalog:
         if settings is None and not self._tolerates_damage:
             return CatalogState.empty()
         state = legacy.read_state(self.root, listing, self._needs_history)
-        self.needs_checkpoint = state.number > 0
+        self.is_in_older_format = state.number > 0
         return state
 
     def _read_commit(self, listing: LogListing, number: int) -> bytes:
@@ -244,7 +244,7 @@ class Catalog:
     @property
     def has_uncopied_files(self) -> bool:
         """Whether one folder of the log lacks a file that the other has."""
-        if self.needs_checkpoint:
+        if self.is_in_older_format:
             return False
         needed = (file for file in self.listing.needed_files if file.number not in self.torn)
         return any(len(self.listing.folders_with(file)) == 1 for file in needed)
@@ -260,7 +260,9 @@ class Catalog:
 
     def _as_commit(self, change: Change, run: str, command: str, run_counts: Counter[str]) -> Commit:
         number = self.next_number
-        time_ns = self.next_time_ns()
+        # A repair takes in sources with their footers' times, which a clock that was ahead may have set.
+        source_times = [max(source.arrived_ns, source.ingested_ns) for source in change.sources]
+        time_ns = max([self.next_time_ns(), *source_times])
         counts = run_counts + change.counts
         log_row = LogRow(
             run, number, time_ns, command, counts["added"], counts["replaced"], counts["removed"]
@@ -283,16 +285,16 @@ class Catalog:
         """
         commit = self._as_commit(change, run, command, run_counts)
         data = commit.encode()
-        is_atomic = log.create_commit(self.root, commit.number, data)
-        if is_atomic is None:
+        try:
+            self.is_atomic &= log.create_commit(self.root, commit.number, data)
+        except log.NumberTakenError:
             logger.debug("another writer made commit %d first, so this one tries again", commit.number)
             return False
-        self.is_atomic &= is_atomic
         if self.state.number == 0:
             (self.root / paths.CATALOG).sync()
         self._set_state(self.state.after(commit))
         self.torn = []
-        self.lost = []
+        self.lost_commits = []
         (self.root / LogFile(commit.number, "commit").path(paths.LOG_COPY)).overwrite(data)
         if not self.listing.files[paths.LOG_COPY]:
             (self.root / paths.HISTORY).sync()
@@ -319,4 +321,4 @@ class Catalog:
 
     def write_checkpoint(self) -> None:
         log.write_checkpoint(self.root, self.state.number, self.state.to_checkpoint())
-        self.needs_checkpoint = False
+        self.is_in_older_format = False

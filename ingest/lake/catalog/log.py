@@ -94,11 +94,12 @@ def copy_missing_files(root: Location, listing: LogListing) -> None:
                 (root / file.path()).write_new(data)
 
 
-def create_commit(root: Location, number: int, data: bytes) -> bool | None:
-    """Create a commit if its number is free, and return whether the file system did that in one step.
+class NumberTakenError(Exception):
+    """Another writer has made the commit with this number."""
 
-    Returns None if another writer has the number.
-    """
+
+def create_commit(root: Location, number: int, data: bytes) -> bool:
+    """Create a commit, or raise NumberTakenError. Return whether the file system did it in one step."""
     target = root / LogFile(number, "commit").path()
     try:
         return target.write_new(data)
@@ -107,9 +108,12 @@ def create_commit(root: Location, number: int, data: bytes) -> bool | None:
             raise
         # A request that is retried after a lost reply collides with its own first attempt.
         try:
-            return True if target.read() == data else None
+            stored = target.read()
         except FileNotFoundError:
             raise StorageError(f"{target}: the commit failed: {target.cause(error)}") from error
+        if stored != data:
+            raise NumberTakenError(number) from error
+        return True
 
 
 def write_checkpoint(root: Location, number: int, data: bytes) -> None:

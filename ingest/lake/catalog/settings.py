@@ -18,7 +18,7 @@ class LakeSettings:
     lake_id: str | None = None
     """Tells a lake from one that is made later at the same path. Older format versions lack it."""
     is_upgraded: bool = False
-    """Whether the lake began in an older format version."""
+    """Whether the log may have commits of an older format version: it began in one, or was rebuilt."""
 
     @classmethod
     def new(cls, bar_period: paths.BarPeriod | None, is_upgraded: bool = False) -> "LakeSettings":

@@ -41,6 +41,7 @@ class Properties:
     expired_versions: list[tuple[int, int]] = field(default_factory=list)
     orphans: dict[str, Orphan] = field(default_factory=dict)
     lost_files: list[str] = field(default_factory=list)
+    """The paths of the retired files that were found missing or damaged."""
     dead_runs: list[str] = field(default_factory=list)
     keep_days: float = DEFAULT_KEEP_DAYS
     is_behind: bool = False
@@ -48,9 +49,10 @@ class Properties:
 
     def is_kept(self, version: int) -> bool:
         """Tell whether the catalog still has all of a version's entries."""
-        if version in self.tags.values():
-            return True
-        return not any(first <= version <= last for first, last in self.expired_versions)
+        return version in self.tags.values() or not self.has_expired(version)
+
+    def has_expired(self, version: int) -> bool:
+        return any(first <= version <= last for first, last in self.expired_versions)
 
     def after(self, commit: Commit) -> "Properties":
         change = commit.change

@@ -39,7 +39,7 @@ class FileRequest:
     merging: Merging = "small files"
     other_partitions: Collection[Partition] = ()
     """Partitions to merge, besides those that gain or lose segments."""
-    merges_own_files: bool = False
+    merges_files_of_this_run: bool = False
     """Whether the small files that this run has written to one partition become one."""
 
 
@@ -68,6 +68,7 @@ class _Input(NamedTuple):
     rows: int
     first_ns: int
     is_live: bool
+    """Whether the catalog has its file already, so that writing it again ends that file."""
 
     @property
     def must_be_written(self) -> bool:
@@ -132,13 +133,13 @@ class FileRewriter:
                     _join(groups[run.start : run.stop]) for run in merge_policy.pack(_row_counts(groups))
                 ]
             else:
-                if request.merges_own_files:
-                    groups = self._join_own_files(groups)
+                if request.merges_files_of_this_run:
+                    groups = self._join_files_of_this_run(groups)
                 groups, budget = _join_small_files(groups, budget)
             merged_plans[partition] = fixed + groups
         return merged_plans
 
-    def _join_own_files(self, groups: list[_Group]) -> list[_Group]:
+    def _join_files_of_this_run(self, groups: list[_Group]) -> list[_Group]:
         def is_small_and_of_this_run(group: _Group) -> bool:
             file = group[0].file
             is_of_this_run = _needs_writing(group) or (
@@ -253,7 +254,9 @@ def _gather_inputs(
     ):
         if file.path in dropped_rows:
             staying = [
-                s for s in shared_segments.get(file.path, ()) if s.first_row not in dropped_rows[file.path]
+                segment
+                for segment in shared_segments.get(file.path, ())
+                if segment.first_row not in dropped_rows[file.path]
             ]
             if staying:
                 inputs[partition].append(_input_of(file, staying, is_live=True))
@@ -348,4 +351,5 @@ def _is_first_format(group: _Group) -> bool:
 
 
 def _is_second_format(group: _Group) -> bool:
+    """Tell whether a file is of an older format version, and can be brought up to date by copying it."""
     return 1 < _format_version(group) < FORMAT_VERSION

@@ -41,7 +41,7 @@ class Survey:
         return bool(self.unlisted or self.displaced)
 
 
-def survey_lake(catalog: Catalog, table_names: Iterable[str], own_run: str | None = None) -> Survey:
+def survey_lake(catalog: Catalog, table_names: Iterable[str], asking_run: str | None = None) -> Survey:
     """Compare the lake's folders with its catalog, which is refreshed on the way."""
     # The order matters. The writer of a listed file is then either still marked, or has made its last commit.
     root = catalog.root
@@ -49,7 +49,7 @@ def survey_lake(catalog: Catalog, table_names: Iterable[str], own_run: str | Non
     for folder in sorted({*table_names, paths.CATALOG, paths.HISTORY} & set(root.names())):
         sizes |= {f"{folder}/{path}": size for path, size in (root / folder).sizes().items()}
     others = list_writers(root)
-    others.alive.discard(own_run or "")
+    others.alive.discard(asking_run or "")
     catalog.refresh()
 
     survey = Survey(sizes, others)
@@ -81,7 +81,7 @@ def survey_lake(catalog: Catalog, table_names: Iterable[str], own_run: str | Non
             survey.foreign.append(path)
         elif path in retired:
             survey.unmoved.append(path)
-        elif name.run == own_run:
+        elif name.run == asking_run:
             survey.uncommitted.append(path)
         elif name.run in dead_runs:
             survey.orphans.append(path)
