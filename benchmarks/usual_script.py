@@ -18,17 +18,23 @@ RECORD = np.dtype(
         ("order_id", "<u8"),
     ]
 )
+FILE_HEADER_BYTES = 64
+CHUNK_HEADER_BYTES = 32
 
 
 def main(folder: Path, out: Path) -> None:
     out.mkdir()
     for path in sorted(folder.glob("*.qrsdp")):
-        data, at, chunks = path.read_bytes(), 64, []
-        while at < int.from_bytes(data[-8:], "little"):
-            size, packed = struct.unpack_from("<II", data, at)
-            raw = lz4.block.decompress(data[at + 32 : at + 32 + packed], uncompressed_size=size)
-            chunks.append(np.frombuffer(raw, RECORD))
-            at += 32 + packed
+        data = path.read_bytes()
+        index_offset = int.from_bytes(data[-8:], "little")
+        offset = FILE_HEADER_BYTES
+        chunks = []
+        while offset < index_offset:
+            size, packed_size = struct.unpack_from("<II", data, offset)
+            offset += CHUNK_HEADER_BYTES
+            records = lz4.block.decompress(data[offset : offset + packed_size], uncompressed_size=size)
+            chunks.append(np.frombuffer(records, RECORD))
+            offset += packed_size
         pd.DataFrame(np.concatenate(chunks)).to_parquet(out / f"{path.stem}.parquet")
 
 
