@@ -26,7 +26,7 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def in_its_own_folder(tmp_path, monkeypatch):
+def in_a_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
@@ -36,7 +36,7 @@ def lake(tmp_path):
 
 
 @dataclass
-class Ran:
+class CommandResult:
     status: int
     out: str
     err: str
@@ -44,12 +44,13 @@ class Ran:
 
 @pytest.fixture
 def ticklake(capfd):
-    """Run the command in this process."""
+    """A function that runs the command in this process, checks its exit status, and returns its output."""
 
     def call(*arguments, status=0):
         capfd.readouterr()
-        ran = Ran(run([str(argument) for argument in arguments]), *capfd.readouterr())
-        assert ran.status == status, ran
-        return ran
+        exit_status = run([str(argument) for argument in arguments])
+        result = CommandResult(exit_status, *capfd.readouterr())
+        assert result.status == status, result
+        return result
 
     return call

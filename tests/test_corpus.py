@@ -10,12 +10,12 @@ import pytest
 
 from tests.support.helpers import COMMAND, CORPUS, needs_corpus
 
-pytestmark = needs_corpus
+pytestmark = [needs_corpus, pytest.mark.slow]
 CASES = json.loads((CORPUS / "cases.json").read_text(encoding="utf-8")) if CORPUS.is_dir() else []
 
 
 @pytest.mark.parametrize("family", sorted({case["name"].partition("/")[0] for case in CASES}) or ["none"])
-def test_known_answers(family):
+def test_real_files_give_their_known_answers(family):
     environment = os.environ | {"TICKLAKE": shlex.join(COMMAND)}
     checked = subprocess.run(
         [sys.executable, CORPUS / "check.py", f"{family}/"], env=environment, capture_output=True, text=True

@@ -12,8 +12,7 @@ import ingest
 from ingest.cli import config
 from ingest.formats import FORMATS, TABLES
 from ingest.query.definitions import CATALOG_VIEWS, market_views
-from tests.support.helpers import COMMAND, ROOT, rows
-from tests.test_release import commands
+from tests.support.helpers import COMMAND, ROOT, cli_commands, rows
 
 
 def page(name):
@@ -70,6 +69,12 @@ def test_the_examples_run(name, ticklake, monkeypatch):
             shell(code)
 
 
+# Where a row of bars has its columns
+OHLC = slice(1, 5)
+CLOSE = 4
+VOLUME = 5
+
+
 def recipe(heading):
     """Return the first code block under a heading of the cookbook."""
     return re.search(rf"## {heading}\n.*?```\w+\n(.*?)```", page("docs/cookbook.md"), re.DOTALL)[1]
@@ -87,15 +92,17 @@ def test_the_recipes_give_what_plain_python_gives(ticklake, monkeypatch):
         for price, size in trades:
             prices_by_bar.setdefault(total // bar_size, []).append(price)
             total += size if weight.startswith("size") else 1
-        made = rows(lake, recipe("Tick, volume and value bars").replace("1 / 500", weight))
+        recipe_bars = rows(lake, recipe("Tick, volume and value bars").replace("1 / 500", weight))
         expected = [(prices[0], max(prices), min(prices), prices[-1]) for prices in prices_by_bar.values()]
-        assert [row[1:5] for row in made] == expected
+        assert [row[OHLC] for row in recipe_bars] == expected
 
     filled = rows(lake, recipe("Bars with the gaps filled"))
-    assert [row for row in filled if row[5]] == rows(
+    assert [row for row in filled if row[VOLUME]] == rows(
         lake, "SELECT ts, open, high, low, close, volume FROM ohlcv('EURUSD', '1m')"
     )
-    assert {row[1:5] == (before[4],) * 4 for before, row in pairwise(filled) if not row[5]} == {True}
+    gaps = [(previous, row) for previous, row in pairwise(filled) if not row[VOLUME]]
+    assert gaps
+    assert all(gap[OHLC] == (previous[CLOSE],) * 4 for previous, gap in gaps)
 
     names = {}
     exec(recipe("A continuous futures series"), names)
@@ -111,13 +118,13 @@ def test_ci_runs_the_readmes_test_command():
     assert line.replace(".venv/bin/", "") in page(".ci/run")
 
 
-@pytest.mark.parametrize("name", commands())
+@pytest.mark.parametrize("name", cli_commands())
 def test_every_command_and_flag_is_documented_and_has_an_example(name, ticklake):
     text = page("docs/commands.md")
     shared_section, command_section = (
         text.partition(heading)[2].partition("\n## ")[0] for heading in ("## Shared flags", f"## `{name}`")
     )
-    flags = {flag for option in commands()[name].params for flag in option.opts if flag.startswith("--")}
+    flags = {flag for option in cli_commands()[name].params for flag in option.opts if flag.startswith("--")}
     assert command_section
     assert flags - code_words(shared_section + command_section) == set()
     assert re.search(rf"Examples?:\n +ticklake {name}\b", ticklake(name, "--help").out)

@@ -31,9 +31,9 @@ from ingest.lake.catalog import catalog
 from ingest.lake.catalog.catalog import Catalog
 from ingest.lake.catalog.lives import Lives
 from ingest.lake.files import source_writer
-from ingest.lake.transaction import Transaction
 from tests.support.builders.stchx import stchx
 from tests.support.helpers import DAY, MONDAY, commits, files_on_disk, flip, live_files, put
+from tests.support.mishaps import ingest_until_killed, lose_both_catalog_copies
 
 pytestmark = pytest.mark.slow
 
@@ -54,10 +54,6 @@ class VendorFile(NamedTuple):
     series: Series
 
 
-class Killed(BaseException):
-    pass
-
-
 class Users(RuleBasedStateMachine):
     """A and B each have one vendor's file, and perhaps copies of it. W is downloaded in overlapping windows,
     under `newest`. D comes a bar at a time, each in a file of its own."""
@@ -73,8 +69,9 @@ class Users(RuleBasedStateMachine):
         self.lake = Lake("lake")
         self.counter = 0
         self.files = {}
+        """The vendor's file of each symbol."""
         self.ids = {}
-        """Both by symbol."""
+        """The id of each symbol's source."""
         self.daily_count = 0
         self.model = {}
         """The lake's series by source id, from oldest to newest."""
@@ -89,7 +86,8 @@ class Users(RuleBasedStateMachine):
         self.patch.undo()
         self.folder.__exit__()
 
-    def fresh(self):
+    def next_number(self):
+        """Return a number that has not been used before."""
         self.counter += 1
         return self.counter
 
@@ -98,7 +96,9 @@ class Users(RuleBasedStateMachine):
             (MONDAY + (series.first_step + n) * STEP, *[close] * 4, 1)
             for n, close in enumerate(series.closes)
         ]
-        os.utime(put(path, stchx(records, series.symbol.encode())), (self.fresh(), self.counter))
+        put(path, stchx(records, series.symbol.encode()))
+        modified = self.next_number()
+        os.utime(path, (modified, modified))
         return path
 
     def ingest(self, path, series, **keywords):
@@ -141,11 +141,11 @@ class Users(RuleBasedStateMachine):
         path, series = self.files.get(symbol, VendorFile(f"in/{symbol}", Series(symbol, 0, (0,) * 5)))
         closes = list(series.closes)
         if how == "restate" or symbol not in self.files:
-            closes = [self.fresh()] * (len(closes) + more)
+            closes = [self.next_number()] * (len(closes) + more)
         elif how == "correct":
-            closes[self.counter % len(closes)] = self.fresh()
+            closes[self.counter % len(closes)] = self.next_number()
         else:
-            closes += [self.fresh()] * more
+            closes += [self.next_number()] * more
         series = series._replace(closes=tuple(closes))
         self.files[symbol] = VendorFile(path, series)
         source = self.ingest(self.write(path, series), series)
@@ -157,25 +157,25 @@ class Users(RuleBasedStateMachine):
         if not self.is_current(symbol):
             return
         path, series = self.files[symbol]
-        whole = Path(
-            self.write(path, series._replace(closes=(self.fresh(),) * len(series.closes)))
-        ).read_bytes()
-        header_bytes, record_bytes = 64, 48
+        self.write(path, series._replace(closes=(self.next_number(),) * len(series.closes)))
+        whole = Path(path).read_bytes()
+        header_bytes = 64
+        record_bytes = 48
         records = whole[header_bytes:]
         put(path, whole[:header_bytes] + records[:record_bytes] + records[-record_bytes:])
         if is_killed:
-            self.ingest_until_killed(path, "commit")
+            ingest_until_killed(self.lake, path, "commit")
             self.lake.repair()
         else:
             assert self.lake.ingest(path).sources[0].refused
         self.ingest(self.write(path, series), series)
 
     @rule(symbol=SYMBOLS, how=st.sampled_from(["move", "copy", "link", "gzip", "zip"]))
-    def keep_house(self, symbol, how):
+    def move_or_copy_a_file(self, symbol, how):
         if not self.is_current(symbol):
             return
         path, series = self.files[symbol]
-        new_path = f"in/{self.fresh()}"
+        new_path = f"in/{self.next_number()}"
         if how == "move":
             self.files[symbol] = VendorFile(shutil.move(path, new_path), series)
         elif how == "link":
@@ -183,18 +183,20 @@ class Users(RuleBasedStateMachine):
         elif how == "zip":
             with zipfile.ZipFile(new_path, "w", strict_timestamps=False) as archive:
                 archive.write(path)
+        elif how == "gzip":
+            put(new_path, gzip.compress(Path(path).read_bytes()))
         else:
-            put(new_path, (gzip.compress if how == "gzip" else bytes)(Path(path).read_bytes()))
+            put(new_path, Path(path).read_bytes())
         assert self.ingest(new_path, series).source_id == self.ids[symbol]
 
     @rule(first=st.integers(0, 3), length=st.integers(1, 3))
     def download_a_window(self, first, length):
-        series = Series("W", first, (self.fresh(),) * length)
+        series = Series("W", first, (self.next_number(),) * length)
         self.ingest(self.write(f"in/{self.counter}", series), series, on_overlap="newest")
 
     def next_daily_file(self):
         self.daily_count += 1
-        series = Series("D", self.daily_count, (self.fresh(),))
+        series = Series("D", self.daily_count, (self.next_number(),))
         return self.write(f"in/day{self.daily_count}", series), series
 
     @rule()
@@ -256,9 +258,9 @@ class Users(RuleBasedStateMachine):
         self.note_version()
         for symbol in self.files.keys() - filter(self.is_current, self.files):
             path, series = self.files[symbol]
-            longest = max(len(other.closes) for other in (series, *self.model.values()))
+            longest = max(len(known.closes) for known in (series, *self.model.values()))
             # No later version of the file is shorter, or has the bytes of an earlier one.
-            self.files[symbol] = VendorFile(path, series._replace(closes=(self.fresh(),) * longest))
+            self.files[symbol] = VendorFile(path, series._replace(closes=(self.next_number(),) * longest))
 
     @rule(keep_days=st.sampled_from([0, None]))
     def vacuum(self, keep_days):
@@ -266,23 +268,14 @@ class Users(RuleBasedStateMachine):
         if keep_days == 0:
             self.must_be_kept.clear()
 
-    def ingest_until_killed(self, path, in_method):
-        def die(*arguments):
-            raise Killed
-
-        with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):
-            patch.setattr(Transaction, in_method, die)
-            patch.setattr(Transaction, "__exit__", lambda self, *error: self._lease.end(is_tidy=False))
-            self.lake.ingest(path)
-
     @rule(symbol=SYMBOLS, in_method=st.sampled_from(["commit", "_sync_folders", "_move_to_history"]))
     def kill(self, symbol, in_method):
         if not self.is_current(symbol):
             return
         path, series = self.files[symbol]
-        series = series._replace(closes=(self.fresh(),) * len(series.closes))
+        series = series._replace(closes=(self.next_number(),) * len(series.closes))
         self.files[symbol] = VendorFile(path, series)
-        self.ingest_until_killed(self.write(path, series), in_method)
+        ingest_until_killed(self.lake, self.write(path, series), in_method)
         if in_method == "_move_to_history":  # It had committed.
             self.model[self.ids[symbol]] = series
             self.note_version()
@@ -314,10 +307,10 @@ class Users(RuleBasedStateMachine):
 
     @rule()
     def lose_both_copies_then_repair(self):
-        shutil.rmtree("lake/_catalog")
-        shutil.rmtree("lake/_history")
-        for version in (self.versions, self.tags, self.must_be_kept):
-            version.clear()
+        lose_both_catalog_copies()
+        self.versions.clear()
+        self.tags.clear()
+        self.must_be_kept.clear()
         if not self.model:
             shutil.rmtree("lake")
         else:
@@ -326,7 +319,7 @@ class Users(RuleBasedStateMachine):
             self.versions_agree()
         # Only the catalog knew of moves and copies. From now on the vendors' files have new names.
         for symbol in list(self.files):
-            self.files[symbol] = self.files[symbol]._replace(path=f"in/{self.fresh()}")
+            self.files[symbol] = self.files[symbol]._replace(path=f"in/{self.next_number()}")
             if self.ids[symbol] in self.model:
                 self.lake.remove(self.ids[symbol])
                 del self.model[self.ids[symbol]]
@@ -366,7 +359,7 @@ def expected_rows(model):
     return sorted((*key, *values) for key, values in bars.items())
 
 
-def run(examples):
+def run_sequences(examples):
     with warnings.catch_warnings(action="ignore"):
         chosen = settings(max_examples=examples, stateful_step_count=20, phases=[Phase.generate])
         run_state_machine_as_test(Users, settings=chosen)
@@ -375,7 +368,7 @@ def run(examples):
 @pytest.mark.parametrize("checkpoint_commits", [8, 2])
 def test_every_version_agrees_with_the_model_after_every_step(monkeypatch, checkpoint_commits):
     monkeypatch.setattr(catalog, "CHECKPOINT_COMMITS", checkpoint_commits)
-    run(int(os.environ.get("TICKLAKE_SEQUENCES", 6)))
+    run_sequences(int(os.environ.get("TICKLAKE_SEQUENCES", 6)))
 
 
 def test_the_sequences_fail_if_a_file_stays_in_the_version_that_ends_it(monkeypatch):
@@ -384,4 +377,4 @@ def test_the_sequences_fail_if_a_file_stays_in_the_version_that_ends_it(monkeypa
 
     monkeypatch.setattr(Lives, "is_in_version", is_in_version)
     with pytest.raises((AssertionError, LakeError)):
-        run(30)
+        run_sequences(30)

@@ -36,14 +36,15 @@ def cluster(tmp_path):
 
     options = {
         "host": "127.0.0.1",
+        "local_directory": tmp_path / "dask",
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
-    with LocalCluster(n_workers=2, threads_per_worker=1, local_directory=tmp_path / "dask", **options) as own:
-        yield own
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as local_cluster:
+        yield local_cluster
 
 
-def everything(lake):
+def counts_and_hashes(lake):
     views = ("bars", "trades", "quotes", "depth", "orders")
     return [rows(lake, f"SELECT count(*), sum(hash(v)) FROM {view} AS v") for view in views]
 
@@ -72,8 +73,9 @@ def test_the_cluster_example_gives_the_rows_of_a_local_run_though_a_worker_is_ki
     for worker in workers:  # both, so that one is sure to be in the middle of a source
         os.kill(worker, signal.SIGKILL)
     report = json.loads(job.communicate()[0])
-    assert (job.returncode, report["ingested"]) == (0, 49)
-    assert everything(Lake("lake")) == everything(ingested("archive", lake="local"))
+    assert job.returncode == 0
+    assert report["ingested"] == 49
+    assert counts_and_hashes(Lake("lake")) == counts_and_hashes(ingested("archive", lake="local"))
     assert files_on_disk() == live_files(Lake("lake"))
     assert len(set(map(run_of, commits()))) == 1
 
@@ -96,5 +98,5 @@ def test_daily_files_from_a_cluster_are_merged_and_grown_ones_reuse_their_files(
 
 def test_a_scheduler_that_is_not_there_is_one_line(ticklake, monkeypatch):
     monkeypatch.setattr("ingest.jobs.ingest.workers.CONNECT_SECONDS", 0.2)
-    ran = ticklake("ingest", put("a.stchx", stchx(bars(1))), "--scheduler", "tcp://127.0.0.1:1", status=1)
-    assert ran.err == "error: no Dask scheduler answers at tcp://127.0.0.1:1\n"
+    result = ticklake("ingest", put("a.stchx", stchx(bars(1))), "--scheduler", "tcp://127.0.0.1:1", status=1)
+    assert result.err == "error: no Dask scheduler answers at tcp://127.0.0.1:1\n"

@@ -20,29 +20,26 @@ from tests.support.helpers import (
     files_on_disk,
     ingested,
     live_files,
+    modification_times,
+    outcomes,
     put,
     quietly,
     rows,
+    source_paths,
     value,
+    zipped,
 )
 
 COUNT = "SELECT count(*) FROM bars"
 
 
-def outcomes(report):
-    return [source.outcome for source in report.sources]
-
-
-def series(*paths):
+def one_bar_files(*paths):
+    """Write a .stchx file at each path, each of another symbol, and return the paths."""
     return [put(path, stchx(bars(1), f"S{n}".encode())) for n, path in enumerate(paths)]
 
 
-def names(lake):
-    return sorted(uri.split(f"/{Path.cwd().name}/")[1] for (uri,) in rows(lake, "SELECT uri FROM sources"))
-
-
 def test_a_folder_is_searched_by_content_and_unrelated_files_are_counted(ticklake):
-    series("in/a.STCHX", "in/deep/er/b.bin")
+    one_bar_files("in/a.STCHX", "in/deep/er/b.bin")
     put("in/notes.txt", "hello")
     put("in/._a.stchx", "attributes")
     put("in/site/manifest.json", '{"name": "a web app"}')
@@ -52,10 +49,10 @@ def test_a_folder_is_searched_by_content_and_unrelated_files_are_counted(ticklak
 
 
 def test_one_bad_source_fails_alone_on_one_line(ticklake, lake):
-    series("in/good.stchx")
+    one_bar_files("in/good.stchx")
     put("in/bad.stchx", "<html>")
-    ran = ticklake("ingest", "in", "missing", status=1)
-    assert ran.err.splitlines() == [
+    result = ticklake("ingest", "in", "missing", status=1)
+    assert result.err.splitlines() == [
         "error: in/bad.stchx: byte 0: not a stchx file: it starts with '<html>'",
         "error: missing: no such file or folder",
     ]
@@ -68,11 +65,11 @@ def test_the_library_warns_of_failures(lake):
 
 
 def test_odd_folder_names_are_never_taken_for_globs(lake):
-    series("my [1] данные/a*.stchx", "my 1 данные/ab.stchx", "my [1] данные/b.stchx")
+    one_bar_files("my [1] данные/a*.stchx", "my 1 данные/ab.stchx", "my [1] данные/b.stchx")
     lake.ingest("my [1] данные/a*.stchx")
     assert value(lake, COUNT) == 1
     lake.ingest("my [1] данные/?.stchx")
-    assert names(lake) == [
+    assert source_paths(lake) == [
         "my%20%5B1%5D%20%D0%B4%D0%B0%D0%BD%D0%BD%D1%8B%D0%B5/a%2A.stchx",
         "my%20%5B1%5D%20%D0%B4%D0%B0%D0%BD%D0%BD%D1%8B%D0%B5/b.stchx",
     ]
@@ -80,39 +77,40 @@ def test_odd_folder_names_are_never_taken_for_globs(lake):
 
 
 def test_globs_reach_down_with_two_stars(lake):
-    series("in/a.stchx", "in/x/y/b.STCHX", "in/x/c.other")
+    one_bar_files("in/a.stchx", "in/x/y/b.STCHX", "in/x/c.other")
     lake.ingest("in/**/*.stchx")
-    assert names(lake) == ["in/a.stchx", "in/x/y/b.STCHX"]
+    assert source_paths(lake) == ["in/a.stchx", "in/x/y/b.STCHX"]
 
 
 def test_patterns_include_and_exclude_files_and_folders(lake):
-    series("in/a.stchx", "in/b.bin", "in/old/c.stchx", "in/new/D.STCHX", "in/new/tmp-e.stchx")
+    one_bar_files("in/a.stchx", "in/b.bin", "in/old/c.stchx", "in/new/D.STCHX", "in/new/tmp-e.stchx")
     lake.ingest(Input("in", include=["*.stchx"], exclude=["old", "new/tmp-*"]))
-    assert names(lake) == ["in/a.stchx", "in/new/D.STCHX"]
+    assert source_paths(lake) == ["in/a.stchx", "in/new/D.STCHX"]
 
 
 def test_linked_folders_are_followed_once_and_the_lake_is_left_out(lake):
-    series("elsewhere/a.stchx")
+    one_bar_files("elsewhere/a.stchx")
     Path("in").mkdir()
     Path("in/link").symlink_to("../elsewhere")
     Path("elsewhere/loop").symlink_to("../in")
     assert lake.ingest("in").ingested == 1
     report = lake.ingest(".")
-    assert (len(report.sources), report.unrelated) == (1, 0)
+    assert len(report.sources) == 1
+    assert report.unrelated == 0
 
 
 def test_ingesting_again_reads_no_data_and_changes_nothing(lake, monkeypatch):
-    series("in/a.stchx")
+    one_bar_files("in/a.stchx")
     put("in/SIM/2024-03-04.qrsdp", qrsdp(events(3)))
     lake.ingest("in")
-    before = {path: path.stat().st_mtime_ns for path in Path("lake").rglob("*")}
+    before = modification_times("lake")
     monkeypatch.setattr(FileTree, "open", None)
     assert outcomes(lake.ingest("in")) == ["unchanged", "unchanged"]
-    assert {path: path.stat().st_mtime_ns for path in Path("lake").rglob("*")} == before
+    assert modification_times("lake") == before
 
 
 def test_a_touched_file_is_hashed_once_and_not_written_again(lake, monkeypatch):
-    (path,) = series("a.stchx")
+    (path,) = one_bar_files("a.stchx")
     lake.ingest(path)
     before = files_on_disk()
     os.utime(path, (1, 1))
@@ -127,11 +125,12 @@ def test_copies_are_skipped_in_one_run_or_later(lake):
         put(name, stchx(bars(3)))
     assert outcomes(lake.ingest("in")) == ["ingested", "copy"]
     assert outcomes(lake.ingest("c.stchx")) == ["copy"]
-    assert (value(lake, COUNT), names(lake)) == (3, ["in/a.stchx"])
+    assert value(lake, COUNT) == 3
+    assert source_paths(lake) == ["in/a.stchx"]
     assert files_on_disk() == live_files(lake)
 
 
-def test_a_copy_keeps_its_rows_when_the_original_goes_its_own_way(lake):
+def test_a_copy_keeps_its_rows_when_the_original_is_overwritten_with_other_days(lake):
     for name in ("in/a.stchx", "in/b.stchx"):
         put(name, stchx(bars(3)))
     lake.ingest("in")
@@ -158,7 +157,8 @@ def test_a_source_that_covers_less_is_refused_until_forced(lake, later):
     lake.ingest(put("a.stchx", stchx(bars(5))))
     (source,) = quietly(lake.ingest, put("a.stchx", stchx(later))).sources
     assert "--force" in source.error
-    assert (value(lake, COUNT), files_on_disk()) == (5, live_files(lake))
+    assert value(lake, COUNT) == 5
+    assert files_on_disk() == live_files(lake)
     assert lake.ingest("a.stchx", force=True).ok
     assert value(lake, COUNT) == len(later)
 
@@ -184,7 +184,8 @@ def test_options_manifest_and_reader_revision_decide_whether_it_is_read_again(la
     put("r/manifest.json", manifest(("2024-03-05", "a.qrsdp")))
     assert outcomes(lake.ingest("r")) == ["replaced"]
     assert outcomes(lake.ingest("r", ReadOptions(codepage="cp1251"))) == ["unchanged"]
-    assert outcomes(lake.ingest("r", tokyo := ReadOptions(timezone="Asia/Tokyo"))) == ["replaced"]
+    tokyo = ReadOptions(timezone="Asia/Tokyo")
+    assert outcomes(lake.ingest("r", tokyo)) == ["replaced"]
     monkeypatch.setitem(FORMATS, "qrsdp", replace(FORMATS["qrsdp"], revision=1000))
     assert outcomes(lake.ingest("r", tokyo)) == ["replaced"]
     assert value(lake, "SELECT ts::VARCHAR FROM orders") == "2024-03-05 00:30:00+00"
@@ -206,7 +207,7 @@ def test_strict_keeps_a_source_with_warnings_out(ticklake, lake):
 
 
 def test_a_dry_run_says_what_would_happen_and_writes_nothing(ticklake):
-    series("in/a.stchx")
+    one_bar_files("in/a.stchx")
     put("in/bad.stchx", stchx(bars(1), version=3))
     assert "would ingest in/a.stchx: 1 row" in ticklake("ingest", "in", "--dry-run", status=1).out
     assert not Path("lake").exists()
@@ -217,7 +218,7 @@ def test_json_has_the_whole_report(ticklake):
     put("in/b.stchx", "")
     report = json.loads(ticklake("ingest", "in", "--json", status=1).out)
     assert [report[name] for name in ("ok", "ingested", "partial", "failed", "rows")] == [False, 1, 1, 1, 4]
-    assert [(s["name"], s["outcome"]) for s in report["sources"]] == [
+    assert [(source["name"], source["outcome"]) for source in report["sources"]] == [
         ("in/a.stchx", "ingested"),
         ("in/b.stchx", "failed"),
     ]
@@ -236,13 +237,6 @@ def test_json_has_the_whole_report(ticklake):
 def test_wrong_options_are_refused_before_any_work(wrong, words):
     with pytest.raises(UsageError, match=words):
         ReadOptions(**wrong)
-
-
-def zipped(name, members, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(name, "w", method) as archive:
-        for member, data in members.items():
-            archive.writestr(member, data)
-    return name
 
 
 def test_a_zip_is_read_in_place_and_member_names_decide_nothing():
@@ -264,6 +258,5 @@ def test_a_zip_member_that_fails_its_checksum_is_refused():
 
 
 def test_a_cut_zip_is_refused():
-    assert "not a whole .zip" in failure(
-        put("in.zip", Path(zipped("in.zip", {"a.stchx": stchx(bars(9))})).read_bytes()[:-30])
-    )
+    data = Path(zipped("in.zip", {"a.stchx": stchx(bars(9))})).read_bytes()
+    assert "not a whole .zip" in failure(put("in.zip", data[:-30]))

@@ -20,14 +20,12 @@ from ingest import (
     open_file,
     write_file,
 )
-from tests.jobs.test_ingest import outcomes
 from tests.support.builders.qsh import all_streams
 from tests.support.builders.stchx import bars, stchx
-from tests.support.builders.table import VENDOR_BARS, VENDOR_TRADES, unix_ns
-from tests.support.helpers import MONDAY, put, rows, value, view_of
+from tests.support.builders.table import BARS_HEADER, VENDOR_BARS, VENDOR_TRADES, unix_ns
+from tests.support.helpers import MONDAY, outcomes, put, rows, value, view_of
 
-HEAD = "date,open,high,low,close,volume\n"
-DAILY = HEAD + "2024-03-04,1,1,1,1,1\n2024-03-05,2,2,2,2,2\n"
+DAILY = BARS_HEADER + "2024-03-04,1,1,1,1,1\n2024-03-05,2,2,2,2,2\n"
 
 
 def trades(count, price=1.0):
@@ -70,51 +68,49 @@ def test_a_frame_in_the_wrong_place_or_shape_says_what_to_do(lake):
         lake.write(trades(1).drop(columns="price"), source="mine")
 
 
+@pytest.mark.slow
 def test_convert_goes_from_anything_to_any_target(ticklake):
     ticklake("convert", put("a.csv", DAILY), "ms", "--format", "metastock", "--instrument", "ACME")
     assert view_of("ms", "bars", "instrument timeframe close") == [("ACME", "1d", 1), ("ACME", "1d", 2)]
     ticklake("convert", "ms", "w.stchx", "--timeframe", "1w")
     assert view_of("w.stchx", "bars", "instrument timeframe volume") == [("ACME", "1w", 3)]
-    convert(put("one.csv", HEAD + "2024-03-04 10:00,1,1,1,1,1\n"), "one.stchx", timeframe="5m")
+    convert(put("one.csv", BARS_HEADER + "2024-03-04 10:00,1,1,1,1,1\n"), "one.stchx", timeframe="5m")
     assert view_of("one.stchx", "bars", "timeframe") == [("5m",)]
     convert(put("all.qsh", all_streams()), "same.qsh")
     assert Path("same.qsh").read_bytes() == all_streams()
-    put("in/a", stchx(bars(2), b"A")), put("in/b", stchx(bars(3), b"B"))
+    put("in/a", stchx(bars(2), b"A"))
+    put("in/b", stchx(bars(3), b"B"))
     assert convert("in", "b.stchx", instrument="B").rows == 3
     assert "input" in ticklake("convert", "w.stchx", "w.stchx", "--force", status=1).err
-    assert (
-        "line 3"
-        in ticklake("convert", put("bad.csv", DAILY.replace("2,2,2", "x,2,2")), "o.ute", status=1).err
-    )
+    put("bad.csv", DAILY.replace("2,2,2", "x,2,2"))
+    assert "line 3" in ticklake("convert", "bad.csv", "o.ute", status=1).err
     assert not Path("lake").exists()
 
 
-def by_query(text, query="FROM 'in.csv'", options=None, **keywords):
+def bars_by_query(text, query="FROM 'in.csv'", options=None, **keywords):
+    """Export a query over a CSV text as MetaStock, and return each bar's instrument, minute and close."""
     put("in.csv", text)
-    Lake().export(
-        "o",
-        options,
-        format="metastock",
-        query=query,
-        force=True,
-        **{"instrument": "A", "timeframe": "1d"} | keywords,
-    )
-    return [(row["instrument"], str(row["ts"])[:16], row["close"]) for row in open_file("o").read().to_list()]
+    keywords = {"instrument": "A", "timeframe": "1d"} | keywords
+    Lake().export("o", options, format="metastock", query=query, force=True, **keywords)
+    exported = open_file("o").read().to_list()
+    return [(bar["instrument"], f"{bar['ts']:%Y-%m-%d %H:%M}", bar["close"]) for bar in exported]
 
 
 def test_a_bare_file_in_a_query_is_typed_by_the_rules_of_ingest():
-    short = HEAD + "15/01/24,1,1,1,1,1\n"
+    ambiguous_date = BARS_HEADER + "15/01/24,1,1,1,1,1\n"
     with pytest.raises(FormatError, match="--date-format"):
-        by_query(short)
-    assert by_query(short, read_options=ReadOptions(date_format="%d/%m/%y")) == [("A", "2024-01-15 00:00", 1)]
-    two = "Ticker,Date,Open,High,Low,Close,Vol\nF,2024-01-02,1,1,1,1,1\nT,2024-01-02,5,5,5,5,5\n"
-    assert by_query(two, instrument="F") == [("F", "2024-01-02 00:00", 1)]
-    joined = """FROM 'in.csv' WHERE "in".close = (SELECT max(close) FROM 'i*.csv')"""
-    assert by_query(two, joined, instrument=None) == [("T", "2024-01-02 00:00", 5)]
-    apart = "<DATE>,<TIME>,<OPEN>,<HIGH>,<LOW>,<CLOSE>,<VOL>\n20240102,093000,1,1,1,1,1\n"
-    assert by_query(apart, options=WriteOptions(timezone="Asia/Tokyo"), timeframe="1m") == [
-        ("A", "2024-01-02 09:30", 1)
+        bars_by_query(ambiguous_date)
+    assert bars_by_query(ambiguous_date, read_options=ReadOptions(date_format="%d/%m/%y")) == [
+        ("A", "2024-01-15 00:00", 1)
     ]
+    two_symbols = "Ticker,Date,Open,High,Low,Close,Vol\nF,2024-01-02,1,1,1,1,1\nT,2024-01-02,5,5,5,5,5\n"
+    assert bars_by_query(two_symbols, instrument="F") == [("F", "2024-01-02 00:00", 1)]
+    joined = """FROM 'in.csv' WHERE "in".close = (SELECT max(close) FROM 'i*.csv')"""
+    assert bars_by_query(two_symbols, joined, instrument=None) == [("T", "2024-01-02 00:00", 5)]
+    date_and_time_apart = "<DATE>,<TIME>,<OPEN>,<HIGH>,<LOW>,<CLOSE>,<VOL>\n20240102,093000,1,1,1,1,1\n"
+    assert bars_by_query(
+        date_and_time_apart, options=WriteOptions(timezone="Asia/Tokyo"), timeframe="1m"
+    ) == [("A", "2024-01-02 09:30", 1)]
 
 
 @pytest.mark.parametrize(
@@ -122,7 +118,7 @@ def test_a_bare_file_in_a_query_is_typed_by_the_rules_of_ingest():
 )
 def test_a_query_neither_relabels_finer_bars_nor_repeats_a_time(second, words):
     with pytest.raises(ExportError, match=words):
-        by_query(f"{HEAD}2024-03-04 00:00,1,1,1,1,1\n{second},1,1,1,1,1\n")
+        bars_by_query(f"{BARS_HEADER}2024-03-04 00:00,1,1,1,1,1\n{second},1,1,1,1,1\n")
 
 
 @pytest.mark.parametrize("name", ["o.csv", "o.json"])
@@ -135,34 +131,38 @@ def test_a_bare_file_keeps_its_nanoseconds(name):
         "size": 1,
         "order_id": 1,
     }
-    put(
-        name,
-        json.dumps([row]) if "json" in name else f"{','.join(row)}\n{','.join(map(str, row.values()))}\n",
-    )
+    if name.endswith(".json"):
+        put(name, json.dumps([row]))
+    else:
+        put(name, f"{','.join(row)}\n{','.join(map(str, row.values()))}\n")
     Lake().export("2024-03-04.qrsdp", query=f"FROM '{name}'", instrument="A")
     assert view_of("2024-03-04.qrsdp", "orders", "unix_ns") == [((MONDAY + 36_000) * 10**9 + 123_456_789,)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vendor", VENDOR_BARS)
 def test_a_query_reads_a_vendors_bars_as_ingest_does(vendor):
     text, times = VENDOR_BARS[vendor]
-    Lake().export("o.stchx", query=f"FROM '{put('a.csv', text)}'", instrument="X", timeframe=times[0][1])
-    found = view_of("o.stchx", "bars", "instrument unix_ns open high low close volume")
-    assert found == [("X", unix_ns(time), 10.5, 12.25, 9.75, 11.5, 1500) for time, _ in times]
+    _first_time, timeframe = times[0]
+    Lake().export("o.stchx", query=f"FROM '{put('a.csv', text)}'", instrument="X", timeframe=timeframe)
+    exported = view_of("o.stchx", "bars", "instrument unix_ns open high low close volume")
+    assert exported == [("X", unix_ns(time), 10.5, 12.25, 9.75, 11.5, 1500) for time, _ in times]
 
 
 def trades_by_query(text, query="FROM 'a.csv'", columns="instrument price size side", **keywords):
+    """Export a query over a CSV text as QSH, and return some columns of its trades."""
     put("a.csv", text)
     Lake().export("o.qsh", WriteOptions(allow_loss=True), query=query, force=True, **keywords)
     return view_of("o.qsh", "trades", columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vendor", VENDOR_TRADES)
 def test_a_query_reads_a_vendors_trade_as_ingest_does(vendor):
     text, fraction, side, trade_id = VENDOR_TRADES[vendor]
     text = text.replace("0.25", "3")
-    found = trades_by_query(text, columns="unix_ns price size side trade_id", instrument="X")
-    assert found == [(unix_ns(f"2024-01-15 09:30:00{fraction[:4]}"), 10.5, 3, side, trade_id)]
+    exported = trades_by_query(text, columns="unix_ns price size side trade_id", instrument="X")
+    assert exported == [(unix_ns(f"2024-01-15 09:30:00{fraction[:4]}"), 10.5, 3, side, trade_id)]
 
 
 @pytest.mark.parametrize(
@@ -220,10 +220,11 @@ def test_a_query_fills_in_metatraders_unchanged_side():
 
 @pytest.mark.parametrize("clock", ["00:00+05:30", "16:00-08:00"])
 def test_a_querys_daily_bars_keep_the_written_date(clock):
-    found = by_query(
-        f"{HEAD}2024-01-16 {clock},1,1,1,1,1\n", "SELECT date, open, high, low, close, volume FROM 'in.csv'"
+    exported = bars_by_query(
+        f"{BARS_HEADER}2024-01-16 {clock},1,1,1,1,1\n",
+        "SELECT date, open, high, low, close, volume FROM 'in.csv'",
     )
-    assert found == [("A", "2024-01-16 00:00", 1)]
+    assert exported == [("A", "2024-01-16 00:00", 1)]
 
 
 @pytest.mark.parametrize("zone", ["Asia/Kolkata", "+05:30", "UTC"])
@@ -238,7 +239,7 @@ def test_a_frames_daily_bars_keep_the_dates_of_their_own_zone(zone):
 
 def test_a_query_does_not_label_days_as_minutes():
     with pytest.raises(ExportError, match="whole days"):
-        by_query(DAILY, timeframe="1m")
+        bars_by_query(DAILY, timeframe="1m")
 
 
 @pytest.mark.parametrize(
@@ -256,8 +257,9 @@ def test_a_query_does_not_label_days_as_minutes():
 def test_a_note_says_that_a_bound_cuts_a_querys_bar(lake, timeframe, bounds, is_cut):
     times = pd.date_range("2024-03-03", "2024-03-07", freq="10min")
     lake.write(pd.DataFrame({"ts": times, "price": 1, "size": 1}), source="A")
-    flags, query = (
+    notes_by_flags, notes_by_query = (
         lake.export("o.stchx", timeframe=timeframe, force=True, query=query, **bounds).notes
         for query in (None, "FROM trades")
     )
-    assert flags == query and any("cuts 1 bar short" in note for note in query) == is_cut
+    assert notes_by_flags == notes_by_query
+    assert any("cuts 1 bar short" in note for note in notes_by_query) == is_cut

@@ -22,7 +22,18 @@ from ingest.lake.files.source_writer import Destination, SourceWriter
 from ingest.storage.location import Location
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import DAY, MONDAY, commits, files_on_disk, ingested, live_files, put, rows, value
+from tests.support.helpers import (
+    DAY,
+    MONDAY,
+    commits,
+    files_on_disk,
+    ingested,
+    live_files,
+    modification_times,
+    put,
+    rows,
+    value,
+)
 
 AWKWARD = [
     "BTC/USDT", "007", "NULL", "null", "a*[1]", "..", ".", "CON", "Сбербанк", "abc", "ABC", "a b",
@@ -31,7 +42,8 @@ AWKWARD = [
 UNSPELLABLE = ["Я" * 300, "Я" * 299 + "Ю", "__HIVE_DEFAULT_PARTITION__"]
 
 
-def with_instruments(names, folder="lake"):
+def lake_with_instruments(names, folder="lake"):
+    """Return a lake with one bar of the first instrument, two of the second, and so on."""
     lake = Lake(folder)
     inputs = [
         Input(put(f"in/{n}.stchx", stchx(bars(n + 1))), ReadOptions(instrument=name))
@@ -41,25 +53,26 @@ def with_instruments(names, folder="lake"):
     return lake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("above", ["plain", "date=1/instrument=X/open=2"])
 @pytest.mark.parametrize("names", [AWKWARD, AWKWARD + UNSPELLABLE], ids=["spelled", "unspelled"])
 def test_awkward_symbols_come_back_exactly_after_the_lake_is_moved(above, names):
-    with_instruments(names)
+    lake_with_instruments(names)
     moved = Path(above, "new [1] place*?/озеро")
     moved.parent.mkdir(parents=True)
     shutil.copytree("lake", moved.parent.with_name("new 1 places") / moved.name)  # what a glob would match
     shutil.move("lake", moved)
-    lake, expected = Lake(moved), {name: n + 1 for n, name in enumerate(names)}
+    lake = Lake(moved)
+    expected = {name: n + 1 for n, name in enumerate(names)}
     assert dict(rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1")) == expected
     for name in names:
-        assert lake.sql("SELECT count(*) AS n FROM bars WHERE instrument = ?", [name]).to_list() == [
-            {"n": expected[name]}
-        ]
+        by_parameter = lake.sql("SELECT count(*) AS n FROM bars WHERE instrument = ?", [name])
+        assert by_parameter.to_list() == [{"n": expected[name]}]
         assert value(lake, "SELECT count(*) FROM bars", instrument=name) == expected[name]
 
 
 def test_folders_are_short_and_distinct_on_any_file_system():
-    with_instruments(AWKWARD + UNSPELLABLE)
+    lake_with_instruments(AWKWARD + UNSPELLABLE)
     folders = [Path(path).parent.name for path in files_on_disk()]
     assert len({name.lower() for name in folders}) == len(folders)
     assert all(len(name) <= 111 and name.isascii() and not set(name) & set('<>:"\\|?* ') for name in folders)
@@ -67,19 +80,19 @@ def test_folders_are_short_and_distinct_on_any_file_system():
 
 
 def test_other_readers_get_the_same_symbols():
-    with_instruments(AWKWARD)
+    lake_with_instruments(AWKWARD)
     schema = pa.schema([("timeframe", pa.string()), ("period", pa.string()), ("instrument", pa.string())])
     arrow = ds.dataset("lake/stchx_bars", partitioning=ds.partitioning(schema, flavor="hive")).to_table()
     polars = pl.read_parquet("lake/stchx_bars", hive_schema=dict.fromkeys(schema.names, pl.String))
     plain = duckdb.sql(
         "SELECT instrument FROM read_parquet('lake/stchx_bars/**/*.parquet', hive_types_autocast = false)"
     )
-    for found in (
+    for symbols in (
         arrow["instrument"].to_pylist(),
         polars["instrument"],
         [name for (name,) in plain.fetchall()],
     ):
-        assert set(found) == set(AWKWARD)
+        assert set(symbols) == set(AWKWARD)
 
 
 @pytest.mark.parametrize(
@@ -115,40 +128,49 @@ def test_scattered_rows_need_few_open_files_and_keep_their_order(monkeypatch, sh
     monkeypatch.setattr(partition_files, "MAX_OPEN_FILES", 4)
     monkeypatch.setattr("ingest.lake.files.source_reader.CHUNK_SEQS", 777)
     monkeypatch.setattr(partition_files, "MIN_SPILLED_GROUP_ROWS", 50)
-    handles, most, create = [], [], Location.create
+    create = Location.create
+    handles = []
+    open_counts = []
 
-    def counting(self):
+    def create_and_count(self):
         handles.append(create(self))
-        most.append(sum(not handle.closed for handle in handles))
+        open_counts.append(sum(not handle.closed for handle in handles))
         return handles[-1]
 
-    monkeypatch.setattr(Location, "create", counting)
-    chance, table, root, count = np.random.default_rng(0), TABLES["qrsdp_events"], Location.of("lake"), 10_000
-    days, codes = chance.integers(0, 6, count), chance.integers(0, 10, count)
-    days = days if shuffled else np.sort(days)
-    with SourceWriter(Destination(root=root, run="0" * 12, started_ns=0), TABLES, "0" * 16) as out:
-        for part in np.split(np.arange(count), 40):
-            values = dict.fromkeys(table.names, 1) | {
-                "ts": days[part] * DAY * 10**9,
-                "date": days[part],
-                "seq": part,
+    monkeypatch.setattr(Location, "create", create_and_count)
+
+    # Six days of ten instruments make 60 partitions.
+    row_count = 10_000
+    instruments = "ABCDEFGHIJ"
+    chance = np.random.default_rng(0)
+    days = chance.integers(0, 6, row_count)
+    instrument_codes = chance.integers(0, 10, row_count)
+    if not shuffled:
+        days = np.sort(days)
+
+    table = TABLES["qrsdp_events"]
+    root = Location.of("lake")
+    text_fields = ("source_id", "uri", "key", "format", "header", "settings", "fingerprint", "digest")
+    source = SourceEntry(**dict.fromkeys(text_fields, ""), bytes=0, revision=1)
+    with SourceWriter(Destination(root=root, run="0" * 12, started_ns=0), TABLES, "0" * 16) as writer:
+        for seqs in np.split(np.arange(row_count), 40):
+            columns = dict.fromkeys(table.names, 1) | {
+                "ts": days[seqs] * DAY * 10**9,
+                "date": days[seqs],
+                "seq": seqs,
+                "instrument": label_array(instruments, instrument_codes[seqs]),
             }
-            out.add(
-                {table.name: table.batch(**values | {"instrument": label_array("ABCDEFGHIJ", codes[part])})}
-            )
-        texts = dict.fromkeys(
-            ("source_id", "uri", "key", "format", "header", "settings", "fingerprint", "digest"), ""
-        )
-        files = out.finish(SourceEntry(**texts, bytes=0, revision=1)).segments
-    assert max(most) <= 4
-    assert 60 <= len(files) <= (120 if shuffled else 60)
-    for day, code in {(0, 0), (3, 7), (5, 9)}:
-        in_folder = [
-            f for f in files if f"date=1970-01-0{day + 1}/instrument={'ABCDEFGHIJ'[code]}/" in f.file.path
-        ]
-        assert sum(file.rows for file in in_folder) == np.count_nonzero((days == day) & (codes == code))
-    merged = [seq for chunk in read_source(root, files) for seq in chunk[table.name]["seq"].to_pylist()]
-    assert merged == list(range(count))
+            writer.add({table.name: table.batch(**columns)})
+        segments = writer.finish(source).segments
+
+    assert max(open_counts) <= 4
+    assert 60 <= len(segments) <= (120 if shuffled else 60)
+    for day, code in [(0, 0), (3, 7), (5, 9)]:
+        folder = f"date=1970-01-0{day + 1}/instrument={instruments[code]}/"
+        stored_rows = sum(segment.rows for segment in segments if folder in segment.file.path)
+        assert stored_rows == np.count_nonzero((days == day) & (instrument_codes == code))
+    seqs_read = [seq for chunk in read_source(root, segments) for seq in chunk[table.name]["seq"].to_pylist()]
+    assert seqs_read == list(range(row_count))
 
 
 def several_commits(lake, count):
@@ -179,7 +201,7 @@ def test_a_damaged_checkpoint_is_passed_over(lake, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("harm", "word"), [(Path.unlink, "missing"), (lambda p: p.write_bytes(b"{"), "damaged")]
+    ("harm", "word"), [(Path.unlink, "missing"), (lambda path: path.write_bytes(b"{"), "damaged")]
 )
 def test_a_lost_commit_in_the_middle_is_an_error_not_fewer_rows(lake, harm, word):
     several_commits(lake, 3)
@@ -205,9 +227,9 @@ def test_a_newer_lake_is_refused_by_name_and_left_untouched(lake, ticklake, comm
     several_commits(lake, 1)
     put("new.stchx", stchx(bars(3), b"NEW"))
     put("lake/_catalog/lake.json", json.dumps({"format_version": 99}))
-    before = {path: path.stat().st_mtime_ns for path in Path("lake").rglob("*")}
+    before = modification_times("lake")
     assert "format version 99" in ticklake(*command, status=1).err
-    assert {path: path.stat().st_mtime_ns for path in Path("lake").rglob("*")} == before
+    assert modification_times("lake") == before
 
 
 def test_a_mistyped_lake_is_an_error_not_an_empty_answer(ticklake):

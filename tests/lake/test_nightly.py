@@ -2,7 +2,6 @@
 
 import datetime as dt
 import random
-import shutil
 from pathlib import Path
 
 import duckdb
@@ -23,14 +22,17 @@ from tests.support.helpers import (
     DAY,
     MONDAY,
     files_on_disk,
+    first_warning,
     flip,
     ingested,
     live_files,
     put,
     quietly,
+    retired_files,
     rows,
     value,
 )
+from tests.support.mishaps import lose_both_catalog_copies
 
 DAILY = ReadOptions(timeframe="1d")
 EVERY_ROW = "SELECT source_id, seq, instrument, unix_ns, close FROM bars ORDER BY ALL"
@@ -39,21 +41,18 @@ SYMBOLS = ("S0", "S1", "S2")
 
 @pytest.fixture(params=["staged", "in files"])
 def small_or_large(request, monkeypatch):
+    """Run a test as for a small source, and as for one that a worker writes to files of its own."""
     if request.param == "in files":
         monkeypatch.setattr(source_writer, "FLUSH_BYTES", 1)
         monkeypatch.setattr("ingest.formats.stchx.codec.BATCH_ROWS", 7)
 
 
-def contents():
+def data_file_contents():
     return {path: Path("lake", path).read_bytes() for path in files_on_disk()}
 
 
-def retired_files():
-    return list(Path("lake/_history").rglob("*.retired"))
-
-
 def daily_file(night, price=None):
-    """One day's bar of each symbol. The price is the night's number."""
+    """Write one day's bar of each symbol. The price is the night's number."""
     date = dt.date(2024, 1, 1) + dt.timedelta(night)
     price = night if price is None else price
     lines = [f"{symbol},{date},{price},{price},{price},{price}\n" for symbol in SYMBOLS]
@@ -80,18 +79,18 @@ def trades_frame(count):
     )
 
 
+def ute_trades(count):
+    trade_type = 3
+    return b"".join(
+        ute.tick(trade_type, ute.m30(n + 1), ute.m30(1), second=ute.NOON + n * DAY // 2) for n in range(count)
+    )
+
+
 GROWING_FILES = {
     "stchx": lambda count: put("a.stchx", stchx(bars(count, step=10 * DAY))),
     "qsh": lambda count: put("a.qsh", qsh.deals(*[(DAY * 500, 1, 100, 1)] * count)),
     "qrsdp": lambda count: put("SIM/2024-03-04.qrsdp", qrsdp(events(count))),
-    "ute": lambda count: put(
-        "a.ute",
-        ute.ute(
-            b"".join(
-                ute.tick(3, ute.m30(n + 1), ute.m30(1), second=ute.NOON + n * DAY // 2) for n in range(count)
-            )
-        ),
-    ),
+    "ute": lambda count: put("a.ute", ute.ute(ute_trades(count))),
     "metastock": lambda count: ms.one(*((900101 + 30_000 * n, *ms.BAR[1:]) for n in range(count))),
     "csv": lambda count: put(
         "a.csv", "ts,price,size\n" + "".join(f"{MONDAY + n * DAY // 2},1.5,\n" for n in range(count))
@@ -99,7 +98,13 @@ GROWING_FILES = {
 }
 
 
-@pytest.mark.parametrize("kind", [*GROWING_FILES, "frame"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=pytest.mark.slow) if kind == "qsh" else kind
+        for kind in [*GROWING_FILES, "frame"]
+    ],
+)
 def test_a_source_that_grows_keeps_every_file_that_it_had(kind, small_or_large):
     def load(lake, count):
         if kind == "frame":
@@ -108,9 +113,9 @@ def test_a_source_that_grows_keeps_every_file_that_it_had(kind, small_or_large):
 
     lake = Lake("lake")
     load(lake, 9)
-    before = contents()
+    before = data_file_contents()
     assert load(lake, 12).replaced == 1
-    assert before.items() < contents().items()
+    assert before.items() < data_file_contents().items()
     assert retired_files() == []
     at_once = Lake("at once")
     load(at_once, 12)
@@ -121,15 +126,16 @@ def test_a_source_that_grows_keeps_every_file_that_it_had(kind, small_or_large):
 def test_a_correction_writes_only_its_own_partition(lake, small_or_large):
     history = bars(100, step=DAY)
     lake.ingest(put("a.stchx", stchx(history)))
-    before = contents()
+    before = data_file_contents()
     history[40] = (history[40][0], 1, 1, 1, 1, 1)
     lake.ingest(put("a.stchx", stchx(history)))
-    (lost,) = before.keys() - contents().keys()
+    (lost,) = before.keys() - data_file_contents().keys()
     assert "period=2024-04" in lost
     lake.export("back.stchx", source="a.stchx")
     assert Path("back.stchx").read_bytes() == stchx(history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_any_run_of_appends_and_corrections_exports_as_the_last_file(lake, seed, small_or_large):
     chance = random.Random(seed)
@@ -145,6 +151,7 @@ def test_any_run_of_appends_and_corrections_exports_as_the_last_file(lake, seed,
     assert lake.check().integrity == []
 
 
+@pytest.mark.slow
 def test_nightly_rows_are_merged_without_the_history_before_them(lake):
     lake.ingest(put("a.stchx", stchx(bars(1000))))
     (history_file,) = files_on_disk()
@@ -163,7 +170,8 @@ def test_daily_files_are_merged_as_they_come_and_keep_their_sources(ten_nights):
         (n, n, n, [0, 1, 2]) for n in range(1, 11)
     ]
     assert [row["source_count"] for row in ten_nights.ls().to_list()] == [10] * 3
-    assert value(ten_nights, "SELECT sum(bytes) FROM instruments") == sum(map(len, contents().values()))
+    bytes_on_disk = sum(len(data) for data in data_file_contents().values())
+    assert value(ten_nights, "SELECT sum(bytes) FROM instruments") == bytes_on_disk
     assert value(ten_nights, "SELECT sum(len(source_ids)) FROM files") == 30
 
 
@@ -173,10 +181,12 @@ def test_a_backfill_ends_with_one_file_in_each_partition_and_retires_none(lake, 
         monkeypatch.setattr(committer, "COMMIT_SECONDS", 0)
         monkeypatch.setattr(workers, "BUNDLE_SOURCES", 1)
     assert lake.ingest([daily_file(night) for night in range(1, 12)], DAILY).ingested == 11
-    assert (len(files_on_disk()), retired_files()) == (len(SYMBOLS), [])
+    assert len(files_on_disk()) == len(SYMBOLS)
+    assert retired_files() == []
     assert value(lake, "SELECT sum(close) FROM bars") == 3 * 66
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_streamed", [False, True])
 def test_compaction_changes_no_answer_by_any_way_of_reading(ten_nights, monkeypatch, ticklake, is_streamed):
     if is_streamed:
@@ -209,11 +219,13 @@ def test_compaction_changes_no_answer_by_any_way_of_reading(ten_nights, monkeypa
     assert ticklake("compact", "--dry-run").out.endswith("of 3 partitions into 3\n")
     assert lake.compact(instrument="S0").partitions == 1
     assert lake.compact().partitions == 2
-    assert (len(files_on_disk()), answers()) == (3, before)
+    assert len(files_on_disk()) == 3
+    assert answers() == before
     assert ticklake("compact").out == "There is nothing to merge.\n"
     assert lake.check().integrity == []
 
 
+@pytest.mark.slow
 def test_a_merged_source_is_corrected_removed_and_restored_and_other_readers_agree(ten_nights):
     lake = ten_nights
     lake.compact()
@@ -234,7 +246,8 @@ def test_a_merged_source_is_corrected_removed_and_restored_and_other_readers_agr
     assert sums() == {3 * (55 + 100 - 2)}
     lake.vacuum(keep_days=0)
     quietly(lake.restore, "whole")
-    assert (sums(), files_on_disk()) == ({3 * 55}, live_files(lake))
+    assert sums() == {3 * 55}
+    assert files_on_disk() == live_files(lake)
 
 
 def test_merged_sources_export_byte_for_byte_and_the_newest_hides_the_others(lake):
@@ -254,14 +267,16 @@ def test_merged_sources_export_byte_for_byte_and_the_newest_hides_the_others(lak
         assert Path("back.stchx").read_bytes() == Path(f"{number}.stchx").read_bytes()
 
 
+@pytest.mark.slow
 def test_an_order_log_stays_hidden_between_a_deals_file_and_the_rows_added_to_it(lake):
     log = qsh.ordlog((0, qsh.ADD | qsh.BUY | qsh.END, 1, 99, 2))
     lake.ingest([put("log.qsh", log), put("deals.qsh", qsh.deals((-5000, 1, 100, 1)))])
     lake.ingest(put("deals.qsh", qsh.deals((-5000, 1, 100, 1), (10_000, 1, 100, 1))))
     inside = put("inside.qsh", qsh.deals((0, 1, 101, 1)))
-    assert "overlaps" in lake.ingest(inside).warnings[0][1]
+    assert "overlaps" in first_warning(lake.ingest(inside))
 
 
+@pytest.mark.slow
 def test_merged_rows_and_their_sources_come_back_from_the_data_files_alone(ten_nights):
     lake = ten_nights
     for count in (20, 21, 22, 23, 24):
@@ -269,31 +284,30 @@ def test_merged_rows_and_their_sources_come_back_from_the_data_files_alone(ten_n
     lake.ingest(daily_file(3, price=33), DAILY)
     lake.remove("eod/05.csv")
     before = [rows(lake, query) for query in (EVERY_ROW, "FROM sources ORDER BY ALL", "FROM files")]
-    shutil.rmtree("lake/_catalog")
-    shutil.rmtree("lake/_history")
+    lose_both_catalog_copies()
     with pytest.warns(TicklakeWarning, match="assumed"):
         lake.repair()
     assert [rows(lake, query) for query in (EVERY_ROW, "FROM sources ORDER BY ALL", "FROM files")] == before
-    files = contents()
+    files = data_file_contents()
     assert lake.ingest(put("grows.stchx", stchx(bars(60, step=5 * DAY)))).ok
-    assert len(files.keys() - contents().keys()) <= 3
+    assert len(files.keys() - data_file_contents().keys()) <= 3
 
 
+@pytest.mark.slow
 def test_a_damaged_merged_file_blocks_only_its_sources_until_a_repair(ten_nights):
     lake = ten_nights
     lake.compact()
     flip(Path("lake", files_on_disk()[0]), 50)
     report = quietly(lake.ingest, [daily_file(1, price=101), put("other.stchx", stchx(bars(1)))], DAILY)
-    assert ([source.outcome for source in report.sources], "repair" in report.sources[0].error) == (
-        ["failed", "ingested"],
-        True,
-    )
+    assert [source.outcome for source in report.sources] == ["failed", "ingested"]
+    assert "repair" in report.sources[0].error
     with pytest.raises(LakeError, match="repair"):
         lake.remove("eod/02.csv")
     assert len(quietly(lake.repair).lost) == 10
     assert lake.ingest("eod/*.csv", DAILY).replaced == 10
     assert value(lake, "SELECT sum(close) FROM table_bars") == 3 * (55 + 100)
-    assert (lake.check().integrity, files_on_disk()) == ([], live_files(lake))
+    assert lake.check().integrity == []
+    assert files_on_disk() == live_files(lake)
 
 
 def test_a_damaged_small_file_is_left_out_of_a_merge_with_a_warning(lake):
@@ -301,7 +315,8 @@ def test_a_damaged_small_file_is_left_out_of_a_merge_with_a_warning(lake):
         lake.ingest(daily_file(night), DAILY)
     flip(Path("lake", files_on_disk()[0]), 50)
     report = quietly(lake.ingest, daily_file(4), DAILY)
-    assert (report.ingested, "were not merged" in report.warnings[0][1]) == (1, True)
+    assert report.ingested == 1
+    assert "were not merged" in first_warning(report)
     assert files_on_disk() == live_files(lake)
 
 
@@ -316,6 +331,7 @@ def test_a_source_is_read_again_if_another_writer_changes_the_rows_that_it_keeps
     assert value(lake, "SELECT count(*) FROM bars") == 11
 
 
+@pytest.mark.slow
 def test_the_catalog_forgets_expired_versions_and_the_log_keeps_their_runs(lake):
     sizes = []
     for price in range(1, 25):

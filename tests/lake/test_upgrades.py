@@ -14,15 +14,16 @@ from ingest import Lake, LakeError, TicklakeWarning
 from ingest.formats import TABLES
 from tests.support.builders.qsh import quotes
 from tests.support.builders.stchx import bars, stchx
+from tests.support.frozen import frozen_lake
 from tests.support.helpers import (
     MONDAY,
-    ROOT,
     commits,
     files_on_disk,
     flip,
     live_files,
     put,
     quietly,
+    retired_files,
     rows,
     value,
 )
@@ -30,17 +31,17 @@ from tests.support.helpers import (
 FIRST_BARS = "SELECT count(*) FROM stchx_bars"
 
 
-def frozen_lake(name):
-    return Lake(shutil.copytree(ROOT / "tests/lakes" / name, "lake"))
-
-
 def every_table(lake):
     return {name: quietly(rows, lake, f"FROM {name} ORDER BY ALL") for name in TABLES}
 
 
 def every_version(lake):
-    log = quietly(lake.log).to_list()
-    return [(row, row["kept"] and every_table(Lake("lake", as_of=row["version"]))) for row in log]
+    """Return each row of the log, with its version's stored tables if it is kept."""
+    versions = []
+    for row in quietly(lake.log).to_list():
+        tables = every_table(Lake("lake", as_of=row["version"])) if row["kept"] else None
+        versions.append((row, tables))
+    return versions
 
 
 def lose_the_catalog():
@@ -58,7 +59,8 @@ def test_every_version_is_the_same_after_the_first_write_and_after_the_loss_of_t
     assert every_version(lake)[:-1] == before
     shutil.rmtree("lake/_catalog")
     assert lake.repair().lost == []
-    assert (every_version(lake)[: len(before)], lake.check().integrity) == (before, [])
+    assert every_version(lake)[: len(before)] == before
+    assert lake.check().integrity == []
 
 
 def test_an_old_tag_keeps_its_files_and_the_other_retired_files_expire():
@@ -67,9 +69,10 @@ def test_an_old_tag_keeps_its_files_and_the_other_retired_files_expire():
     assert value(Lake("lake", as_of="first"), FIRST_BARS) == 2
     lake.tag("first", delete=True)
     lake.vacuum(keep_days=0)
-    assert list(Path("lake/_history").rglob("*.retired")) == []
+    assert retired_files() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["version-1", "version-2"])
 def test_compact_brings_old_files_along_and_other_readers_see_both_kinds(name):
     lake = frozen_lake(name)
@@ -80,13 +83,15 @@ def test_compact_brings_old_files_along_and_other_readers_see_both_kinds(name):
     assert lake.compact().warnings == []
     footers = [pq.read_metadata(f"lake/{path}").metadata[b"ticklake"] for path in files_on_disk()]
     assert all(footer.startswith(b'{"format_version":3') for footer in footers)
-    assert (every_table(lake), lake.compact().partitions) == (before, 0)
+    assert every_table(lake) == before
+    assert lake.compact().partitions == 0
     lose_the_catalog()
     quietly(lake.repair)
     assert every_table(lake) == before
     assert value(lake, "SELECT count(*) FROM sources WHERE uri LIKE 'recovered:%'") == 0
 
 
+@pytest.mark.slow
 def test_a_repair_writes_a_lake_of_the_first_release_again_from_its_own_rows():
     lake = frozen_lake("version-1")
     before = every_table(lake)
@@ -97,6 +102,7 @@ def test_a_repair_writes_a_lake_of_the_first_release_again_from_its_own_rows():
     assert every_table(lake) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "has_lost_paths"), [("version-1", True), ("version-2", False)])
 def test_an_old_lake_with_no_catalog_gets_its_rows_back(name, has_lost_paths):
     lake = frozen_lake(name)
@@ -106,6 +112,7 @@ def test_an_old_lake_with_no_catalog_gets_its_rows_back(name, has_lost_paths):
     assert every_table(lake) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "harm",
     [
@@ -121,11 +128,14 @@ def test_a_damaged_lake_of_the_second_release_is_repaired_with_its_tag(harm):
     harm()
     assert not quietly(lake.check).ok
     quietly(lake.repair)
-    assert (every_table(lake), files_on_disk(), lake.check().integrity) == (before, live_files(lake), [])
+    assert every_table(lake) == before
+    assert files_on_disk() == live_files(lake)
+    assert lake.check().integrity == []
     lake.vacuum(keep_days=0)
     assert value(Lake("lake", as_of="first"), FIRST_BARS) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("upgrade", ["repair", "compact", "ingest"])
 def test_depth_of_the_first_release_gains_its_removals_and_every_row_keeps_its_seq(upgrade):
     """That release stored no removal for a level that goes over to the other side."""

@@ -6,6 +6,7 @@ import random
 import shutil
 from collections import Counter
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import fsspec
@@ -17,8 +18,8 @@ from ingest.formats import make_samples
 from ingest.storage.location import Location
 from tests.support.builders import metastock as ms
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import MONDAY, ROOT, ingested, put, quietly, rows, value
-from tests.support.scenarios import SCENARIOS
+from tests.support.helpers import MONDAY, ROOT, first_warning, ingested, put, quietly, rows, value
+from tests.support.scenarios import SCENARIOS, new_lake
 from tests.support.servers import KEY, SECRET, make_bucket
 
 pytestmark = pytest.mark.slow
@@ -59,10 +60,12 @@ def test_more_than_a_thousand_objects_under_a_prefix_are_all_seen(bucket):
     assert value(lake, "SELECT count(*) FROM bars") == 3
 
 
-def test_replace_export_and_remove(bucket):
-    lake, source = Lake(f"{bucket}/my [1] lake"), bucket / "in [a]/Сбер.stchx"
+def test_a_source_on_s3_is_replaced_exported_and_removed(bucket):
+    lake = Lake(f"{bucket}/my [1] lake")
+    source = bucket / "in [a]/Сбер.stchx"
     for count in (2, 5):
-        source.write(data := stchx(bars(count), b"a/b c"))
+        data = stchx(bars(count), b"a/b c")
+        source.write(data)
         assert lake.ingest(f"{bucket}/in [a]/*.stchx").ingested == 1
     assert rows(lake, "SELECT instrument, count(*) FROM bars GROUP BY 1") == [("a/b c", 5)]
     assert lake.check().ok
@@ -76,15 +79,17 @@ def test_replace_export_and_remove(bucket):
     assert not [name for name in bucket.sizes() if name.endswith(".parquet")]
 
 
-@pytest.mark.parametrize("failing", range(4))
-def test_a_folder_whose_upload_fails_is_put_back_as_it_was(bucket, monkeypatch, failing):
-    lake, uploads, put_file = ingested(put("a.stchx", stchx(bars(2)))), [], bucket.fs.put_file
+@pytest.mark.parametrize("uploads_that_work", range(4))
+def test_a_folder_whose_upload_fails_is_put_back_as_it_was(bucket, monkeypatch, uploads_that_work):
+    lake = ingested(put("a.stchx", stchx(bars(2))))
+    uploads = []
+    put_file = bucket.fs.put_file
     for name in ("MASTER", "F9.DAT"):
         (bucket / f"ms/{name}").write(b"old")
 
     def upload(local, remote, **keywords):
         uploads.append(remote)
-        if len(uploads) > failing:
+        if len(uploads) > uploads_that_work:
             raise ConnectionError("reset")
         put_file(local, remote, **keywords)
 
@@ -95,36 +100,53 @@ def test_a_folder_whose_upload_fails_is_put_back_as_it_was(bucket, monkeypatch, 
     assert bucket.sizes() == {"ms/F9.DAT": 3, "ms/MASTER": 3}
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS[1:])
-def test_the_server_goes_at_the_nth_request_that_changes_it(bucket, scenario):
-    """That request is either never made, or is made and its reply lost."""
+class VanishingServer:
+    """Stands for s3fs's `_call_s3`. From the nth request that would change the bucket, every request fails.
+
+    That request itself is never made or, with `loses_reply`, is made and its reply lost.
+    """
+
+    def __init__(self, real_call, nth, loses_reply):
+        self.has_gone = False
+        self._real_call = real_call
+        self._changes_left = nth
+        self._loses_reply = loses_reply
+
+    async def call(self, method, *arguments, **keywords):
+        if not self.has_gone and method in ("put_object", "copy_object", "delete_object"):
+            self._changes_left -= 1
+            self.has_gone = self._changes_left == 0
+            if self.has_gone and self._loses_reply:
+                await self._real_call(method, *arguments, **keywords)
+        if self.has_gone:
+            raise ConnectionError("the server has gone")
+        return await self._real_call(method, *arguments, **keywords)
+
+
+@pytest.mark.parametrize("scenario", [scenario for scenario in SCENARIOS if scenario is not new_lake])
+def test_whenever_the_server_goes_each_source_is_old_or_new_and_a_rerun_finishes(bucket, scenario):
     lake = bucket / "lake"
-    story, call = scenario(str(lake)), bucket.fs._call_s3
-    start = bucket.fs.cat(bucket.fs.find(lake.path))
-    for nth in itertools.count(2):
-        made = []
-
-        async def failing(method, *arguments, nth=nth, made=made, **keywords):
-            changes = method in ("put_object", "copy_object", "delete_object")
-            if len(made) >= nth // 2 or (changes and (made.append(method) or len(made) == nth // 2)):
-                if nth % 2 and changes and "lost" not in made and not made.append("lost"):
-                    await call(method, *arguments, **keywords)
-                raise ConnectionError("the server has gone")
-            return await call(method, *arguments, **keywords)
-
+    story = scenario(str(lake))
+    objects_at_start = bucket.fs.cat(bucket.fs.find(lake.path))
+    attempts = ((nth, loses_reply) for nth in itertools.count(1) for loses_reply in (False, True))
+    for nth, loses_reply in attempts:
+        server = VanishingServer(bucket.fs._call_s3, nth, loses_reply)
         with pytest.MonkeyPatch.context() as patch, suppress(TicklakeError):
-            patch.setattr(bucket.fs, "_call_s3", failing)
+            patch.setattr(bucket.fs, "_call_s3", server.call)
             quietly(story.action)
-        now = story.survives(lake)
-        if len(made) < nth // 2:
+        left_by_attempt = story.survives(lake)
+        if not server.has_gone:
             break
         bucket.fs.rm(bucket.fs.find(lake.path))
-        bucket.fs.pipe(start)
-    assert (now, nth > 8) == (story.after, True)
+        bucket.fs.pipe(objects_at_start)
+    assert left_by_attempt == story.after
+    assert nth > 4
 
 
 def test_a_commit_is_a_conditional_put_and_its_loser_tries_again(bucket, monkeypatch):
-    lake, write_new, raced = Lake(f"{bucket}/lake"), Location.write_new, []
+    lake = Lake(f"{bucket}/lake")
+    write_new = Location.write_new
+    raced = []
 
     def after_a_rival(self, data):
         if self.name.endswith(".commit") and not raced:
@@ -138,7 +160,8 @@ def test_a_commit_is_a_conditional_put_and_its_loser_tries_again(bucket, monkeyp
 
 
 def test_a_commit_whose_reply_was_lost_counts_once(bucket, monkeypatch):
-    lake, write_new = Lake(f"{bucket}/lake"), Location.write_new
+    lake = Lake(f"{bucket}/lake")
+    write_new = Location.write_new
     monkeypatch.setattr(
         Location, "write_new", lambda self, data: write_new(self, data) and write_new(self, data)
     )
@@ -150,16 +173,18 @@ def test_a_server_that_ignores_the_condition_is_reported(bucket, monkeypatch):
     pipe_file = bucket.fs.pipe_file
     monkeypatch.setattr(bucket.fs, "pipe_file", lambda path, data, mode=None: pipe_file(path, data))
     report = Lake(f"{bucket}/lake").ingest(put("a.stchx", stchx(bars(2))))
-    assert "one writer at a time" in report.warnings[0][1]
+    assert "one writer at a time" in first_warning(report)
 
 
 def test_no_credential_reaches_the_catalog_a_message_or_the_views(bucket, endpoint, ticklake):
     (bucket / "in/a.stchx").write(stchx(bars(2)))
     job = f'lake = "{bucket}/lake"\nsources = ["{bucket}/in", "s3://no-such-bucket/x"]\n'
     config = ["--config", put("job.toml", f'{job}[storage_options]\nkey = "{KEY}"\nsecret = "{SECRET}"')]
-    said = [
-        ticklake("ingest", *config, "--json", status=1),
-        ticklake("views", *config),
+    ingest = ticklake("ingest", *config, "--json", status=1)
+    views = ticklake("views", *config)
+    results = [
+        ingest,
+        views,
         ticklake("sql", "FROM sources", *config, "--format", "json"),
         ticklake("ls", "--lake", f"s3://{KEY}:{SECRET}@bucket/lake", status=2),
         ticklake("ingest", "--config", put("bad.toml", f'secret = "{SECRET}"'), status=2),
@@ -167,9 +192,9 @@ def test_no_credential_reaches_the_catalog_a_message_or_the_views(bucket, endpoi
             "ls", "--config", put("odd.toml", f'{job}storage_options = {{sekret = "{SECRET}"}}'), status=1
         ),
     ]
-    assert f"{bucket}/lake/stchx_bars/" in said[1].out
+    assert f"{bucket}/lake/stchx_bars/" in views.out
     stored = [(bucket / name).read() for name in bucket.sizes()]
-    assert not any(secret in repr([said, stored]) for secret in (KEY, SECRET))
+    assert not any(secret in repr([results, stored]) for secret in (KEY, SECRET))
 
 
 def test_urls_lose_their_passwords_and_signatures():
@@ -178,24 +203,37 @@ def test_urls_lose_their_passwords_and_signatures():
     assert "abcdef" not in shown
 
 
+@dataclass
+class Request:
+    method: str
+    key: str
+    bytes_received: int = 0
+
+
 @pytest.fixture
 def requests(bucket, monkeypatch):
-    """The method, key and bytes received of each request."""
-    made, call = [], bucket.fs._call_s3
+    """A list that gains each request to the bucket's server."""
+    requests = []
+    real_call = bucket.fs._call_s3
 
-    async def counting(method, *arguments, **keywords):
-        made.append(request := [method, keywords.get("Key", ""), 0])
-        answer = await call(method, *arguments, **keywords)
-        request[2] = answer["ContentLength"] if method == "get_object" else 0
+    async def record(method, *arguments, **keywords):
+        request = Request(method, keywords.get("Key", ""))
+        requests.append(request)
+        answer = await real_call(method, *arguments, **keywords)
+        if method == "get_object":
+            request.bytes_received = answer["ContentLength"]
         return answer
 
-    monkeypatch.setattr(bucket.fs, "_call_s3", counting)
-    monkeypatch.setattr(
-        bucket.fs,
-        "call_s3",
-        (lambda *arguments, **keywords: fsspec.asyn.sync(bucket.fs.loop, counting, *arguments, **keywords)),
-    )
-    return made
+    def record_and_wait(*arguments, **keywords):
+        return fsspec.asyn.sync(bucket.fs.loop, record, *arguments, **keywords)
+
+    monkeypatch.setattr(bucket.fs, "_call_s3", record)
+    monkeypatch.setattr(bucket.fs, "call_s3", record_and_wait)
+    return requests
+
+
+def bytes_received(requests):
+    return sum(request.bytes_received for request in requests)
 
 
 def noisy_bars(count):
@@ -215,9 +253,9 @@ def test_a_query_downloads_only_its_columns_and_asks_for_no_size(bucket, request
     assert value(lake, "SELECT sum(open) FROM bars") == pytest.approx(
         sum(bar[1] for bar in noisy_bars(80_000))
     )
-    of_data = [request for request in requests if request[1].endswith(".parquet")]
-    assert {method for method, *_ in of_data} == {"get_object"}
-    assert needed <= sum(size for *_, size in of_data) <= 1.3 * needed
+    data_requests = [request for request in requests if request.key.endswith(".parquet")]
+    assert {request.method for request in data_requests} == {"get_object"}
+    assert needed <= bytes_received(data_requests) <= 1.3 * needed
 
 
 def test_check_makes_at_most_three_requests_a_file(bucket, requests):
@@ -226,34 +264,37 @@ def test_check_makes_at_most_three_requests_a_file(bucket, requests):
     )
     requests.clear()
     assert lake.check().files == 14
-    assert 14 <= len(requests) <= 3 * 14, Counter(f"{method} {key[-12:]}" for method, key, _ in requests)
+    assert 14 <= len(requests) <= 3 * 14, Counter(
+        f"{request.method} {request.key[-12:]}" for request in requests
+    )
 
 
 def test_an_archive_is_downloaded_once_and_then_hardly_at_all(bucket, requests):
     for number in range(4):
         put(f"in/{number}.stchx", stchx(noisy_bars(40_000), b"S%d" % number))
-    (bucket / "in.zip").write(data := Path(shutil.make_archive("in", "zip", "in")).read_bytes())
+    data = Path(shutil.make_archive("in", "zip", "in")).read_bytes()
+    (bucket / "in.zip").write(data)
     for least, most in ((1, 1.02), (0, 0.2)):
         requests.clear()
         assert Lake("lake").ingest(f"{bucket}/in.zip").ok
-        assert least <= sum(size for *_, size in requests) / len(data) <= most
+        assert least <= bytes_received(requests) / len(data) <= most
 
 
 def test_a_metastock_night_makes_at_most_five_requests_for_each_changed_security(
     bucket, requests, monkeypatch
 ):
     """That is on any night, with the merges and the expiry that it does, and the catalog's own requests."""
-    count, lake = 98, Lake(f"{bucket}/lake")
+    count = 98
+    lake = Lake(f"{bucket}/lake")
     history = [
         (900101 + 10_000 * year + 100 * month, *ms.BAR[1:]) for year in range(34) for month in range(12)
     ]
-    records = [ms.security(number, b"S%d" % number)["MASTER"] for number in range(1, count + 1)]
-    put("ms/MASTER", ms.record(53, _0=count, _2=count) + b"".join(records))
+    symbols = [b"S%d" % number for number in range(1, count + 1)]
     for night in range(7):
         history.append((1240301 + night, *ms.BAR[1:]))
-        for number in range(1, count + 1):
-            put(f"ms/F{number}.DAT", ms.data(*history))
+        ms.folder_of(symbols, history)
         requests.clear()
         assert lake.ingest("ms", keep_days=0).ingested == count
-        assert night == 0 or count <= len(requests) <= 5 * count, Counter(method for method, *_ in requests)
+        if night > 0:
+            assert count <= len(requests) <= 5 * count, Counter(request.method for request in requests)
     assert value(lake, "SELECT count(*) FROM bars") == count * len(history)

@@ -40,27 +40,35 @@ def stored(url, as_of=None):
 
 
 def is_left_tidy(root):
+    """Return whether the lake has the data files that its catalog lists, and no others or drafts."""
     on_disk = [name for name in root.sizes() if name.endswith((".parquet", ".tmp"))]
     return sorted(on_disk) == sorted(snapshot_of(str(root)).files["path"].to_pylist())
 
 
 @dataclass
 class Story:
+    """An action, and each instrument's closes before it, after it, and in the version tagged `kept`."""
+
     action: Callable
     before: dict | None
+    """None if the lake cannot be read before the action."""
     after: dict
     tagged: dict | None = None
 
     def survives(self, root):
         """Check the lake after an attempt, do it again, and return what the attempt had left."""
-        now = stored(url := str(root))
-        assert now == self.before or all(
-            now.get(name) in ((self.before or {}).get(name), self.after.get(name)) for name in "AB"
-        )
+        url = str(root)
+        left_by_attempt = stored(url)
+        if left_by_attempt != self.before:
+            before = self.before or {}
+            for instrument in "AB":
+                assert left_by_attempt.get(instrument) in (before.get(instrument), self.after.get(instrument))
         quietly(self.action)
-        assert (stored(url), is_left_tidy(root)) == (self.after, True)
-        assert self.tagged is None or stored(url, "kept") == self.tagged
-        return now
+        assert stored(url) == self.after
+        assert is_left_tidy(root)
+        if self.tagged is not None:
+            assert stored(url, "kept") == self.tagged
+        return left_by_attempt
 
 
 def two_months(symbol, price):

@@ -90,3 +90,12 @@ def two(kinds=("MASTER", "EMASTER")):
         master(kind, security(), security(2, b"XYZ"))
     put("ms/F1.DAT", data(BAR))
     put("ms/F2.DAT", data(BAR))
+
+
+def folder_of(symbols, bars):
+    """Write the folder `ms` with a MASTER, and the same bars for each of these symbols, and return it."""
+    records = [security(number, symbol)["MASTER"] for number, symbol in enumerate(symbols, 1)]
+    put("ms/MASTER", record(53, _0=len(records), _2=len(records)) + b"".join(records))
+    for number in range(1, len(symbols) + 1):
+        put(f"ms/F{number}.DAT", data(*bars))
+    return "ms"

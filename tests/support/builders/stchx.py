@@ -18,3 +18,8 @@ def bars(count, start=MONDAY, step=60, price=10.0):
         (start + n * step, price + n, price + n + 2, price + n - 1, price + n + 1, 100.0)
         for n in range(count)
     ]
+
+
+def flat_bars(steps, price=1, step=60):
+    """Return a bar at each of these numbers of steps from MONDAY. All have one price, and a volume of 1."""
+    return [(MONDAY + n * step, price, price, price, price, 1) for n in steps]
