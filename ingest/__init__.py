@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from ingest.jobs.ingest.report import IngestReport, SourceReport
     from ingest.jobs.repair.report import RepairReport
     from ingest.jobs.restore import RestoreReport
-    from ingest.query.result import Result
+    from ingest.query.results.result import Result
     from ingest.sources.discovery import Input
 
 __version__ = "0.2.0"
@@ -79,7 +79,7 @@ _MODULES = {
     "jobs.ingest.report": ("IngestReport", "SourceReport"),
     "api.native": ("FileInfo", "NativeFile", "open_file", "write_file"),
     "jobs.repair.report": ("RepairReport",),
-    "query.result": ("Result",),
+    "query.results.result": ("Result",),
 }
 
 if not TYPE_CHECKING:  # A type checker would accept any name.

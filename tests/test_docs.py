@@ -11,7 +11,7 @@ import pytest
 import ingest
 from ingest.cli import config
 from ingest.formats import FORMATS, TABLES
-from ingest.query.definitions import CATALOG_VIEWS, market_views
+from ingest.query.views.definitions import CATALOG_VIEWS, market_views
 from tests.support.helpers import COMMAND, ROOT, cli_commands, rows
 
 

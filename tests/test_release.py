@@ -14,7 +14,7 @@ import pytest
 import ingest
 from ingest.formats import TABLES
 from ingest.lake.catalog.entries import FORMAT_VERSION
-from ingest.query.definitions import market_views
+from ingest.query.views.definitions import market_views
 from tests.support.builders.stchx import bars, stchx
 from tests.support.frozen import EXPORTED_BYTE_FOR_BYTE, FROZEN_LAKES, frozen_lake, frozen_sources
 from tests.support.helpers import ROOT, cli_commands, ingested, put, quietly, rows, value

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from ingest.api.handles import lake_handle
 from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError
+from ingest.common.resources import Resources
 from ingest.common.scope import DateOrTime, Scope, time_of_day
 from ingest.common.threads import cpu_count
 from ingest.common.wording import counted, did_you_mean
@@ -18,6 +19,7 @@ from ingest.formats import TABLES
 from ingest.formats.options import ReadOptions
 from ingest.jobs.ingest.options import IngestOptions, OnOverlap, check_keep_days
 from ingest.lake.catalog.versions import VersionName
+from ingest.lake.handle import LakeHandle
 from ingest.lake.paths import BarPeriod
 from ingest.storage.location import Location, PathLike, StorageOptions
 
@@ -33,8 +35,7 @@ if TYPE_CHECKING:
     from ingest.jobs.ingest.report import IngestReport
     from ingest.jobs.repair.report import RepairReport
     from ingest.jobs.restore import RestoreReport
-    from ingest.query.result import Result
-    from ingest.query.session import Session
+    from ingest.query.results.result import Result
     from ingest.query.workbench import Workbench
     from ingest.sources.discovery import Input
 
@@ -53,10 +54,13 @@ def _warn(messages: Iterable[str]) -> None:
 class Lake:
     """A lake at a path or fsspec URL: by default $TICKLAKE_LAKE, else ./lake. The first ingest creates it.
 
-    Wherever `instrument`, `start` and `end` are taken, they narrow through the catalog. A date refers to the
-    `date` column, a time with no zone is UTC, and both ends are inclusive. With `as_of`, a version's number,
-    a time or a tag, it is read as it was then. Queries verify their files against their checksums
-    if those are local and small. With `verify=True` they always do, and with `verify=False` never.
+    Wherever `instrument`, `start` and `end` are taken, they narrow through the catalog. An instrument with
+    * or ? is a pattern, unless one is spelled just so. A date refers to the `date` column, a time with no
+    zone is UTC, and both ends are inclusive.
+
+    With `as_of`, a version's number, a time or a tag, it is read as it was then. Queries verify their files
+    against their checksums if those are local and small. With `verify=True` they always do, and with
+    `verify=False` never. What does not fit `memory_limit`, such as '4GB', spills to the temporary folder.
     """
 
     def __init__(
@@ -66,26 +70,36 @@ class Lake:
         storage_options: StorageOptions | None = None,
         as_of: VersionName | None = None,
         verify: bool | None = None,
+        memory_limit: str | int | None = None,
+        threads: int | None = None,
     ) -> None:
         self._storage_options = storage_options
         self._root = Location.of(url or os.environ.get("TICKLAKE_LAKE") or "lake", storage_options)
-        self._handle = lake_handle(self._root, as_of, verify)
+        self._handle = lake_handle(self._root, as_of, verify, Resources.of(memory_limit, threads))
 
     def __repr__(self) -> str:
         as_of = self._handle.as_of
         return f"Lake({str(self._root)!r}{'' if as_of is None else f', as_of={as_of!r}'})"
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._storage_options, self._root, self._handle.as_of, self._handle.verify
+        handle = self._handle
+        return self._storage_options, self._root, handle.as_of, handle.verify, handle.resources
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._storage_options, self._root, *reading = state
         self._handle = lake_handle(self._root, *reading)
 
-    def _session(self, *, verify: bool = False, is_shared: bool = False) -> Session:
-        from ingest.query.session import Session
-
-        return Session(self._handle, verify=verify, is_shared=is_shared)
+    def _narrowed(
+        self, instrument: Instruments, start: DateOrTime | None, end: DateOrTime | None
+    ) -> tuple[LakeHandle, Scope]:
+        """Return the lake and the scope of a request. Patterns pin the version that they were matched in."""
+        scope = Scope.of(instrument, start, end)
+        if not scope.has_patterns:
+            return self._handle, scope
+        version = self._handle.version_to_read()
+        return replace(self._handle, pinned=version), scope.with_patterns_expanded(
+            version.snapshot.instruments
+        )
 
     def ingest(
         self,
@@ -187,20 +201,38 @@ class Lake:
         `verify` checks every file that the query may read, whatever the lake's own rule is.
         `tables` has your own data frames or Arrow data, by the names that the query gives them.
         """
-        from ingest.query.answering import answer
+        from ingest.query.answering import Question, answer
 
-        result, remarks = answer(
-            self._handle, query, parameters, Scope.of(instrument, start, end), verify, tables
-        )
-        _warn(remarks)
+        lake, scope = self._narrowed(instrument, start, end)
+        result, query_warnings = answer(lake, Question.of(query, parameters, scope, verify, tables))
+        _warn(query_warnings)
         return result
+
+    def explain(
+        self,
+        query: str,
+        parameters: Sequence[Any] | Mapping[str, Any] | None = None,
+        *,
+        instrument: Instruments = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
+        tables: Mapping[str, Any] | None = None,
+    ) -> str:
+        """Say how many files of each view a query would read, and their size, without running it."""
+        from ingest.query.answering import Question, plan_without_running
+        from ingest.query.explaining import describe_plans
+
+        lake, scope = self._narrowed(instrument, start, end)
+        return describe_plans(
+            *plan_without_running(lake, Question.of(query, parameters, scope, False, tables))
+        )
 
     def _workbench(
         self, instrument: Instruments = None, start: DateOrTime | None = None, end: DateOrTime | None = None
     ) -> Workbench:
         from ingest.query.workbench import Workbench
 
-        return Workbench(self._handle, Scope.of(instrument, start, end))
+        return Workbench(*self._narrowed(instrument, start, end))
 
     def connect(
         self,
@@ -210,9 +242,11 @@ class Lake:
         end: DateOrTime | None = None,
     ) -> duckdb.DuckDBPyConnection:
         """A DuckDB connection of your own, with every view. It goes on seeing the lake as it is now."""
-        bench = self._workbench(instrument, start, end)
-        _warn(bench.remarks())
-        return bench.session.hand_over()
+        from ingest.query.connecting import connect
+
+        connection, view_warnings = connect(*self._narrowed(instrument, start, end))
+        _warn(view_warnings)
+        return connection
 
     def read(
         self,
@@ -224,16 +258,22 @@ class Lake:
         columns: Sequence[str] | None = None,
     ) -> pa.RecordBatchReader:
         """Stream a market view or stored table in time order across instruments, in bounded memory."""
-        from ingest.query.definitions import market_views
-        from ingest.query.ordering import in_time_order
+        from ingest.query.planning.plan_warnings import plan_warnings
+        from ingest.query.planning.planner import Planner
+        from ingest.query.reading.ordering import in_time_order
+        from ingest.query.views.definitions import market_views
 
         if not isinstance(view, str):
             raise UsageError("read takes one view. For several in one stream, use Lake.replay")
-        if view not in (known := [*market_views(), *TABLES]):
+        known = [*market_views(), *TABLES]
+        if view not in known:
             raise QueryError(f"there is no market view or stored table {view!r}.{did_you_mean(view, known)}")
-        session, scope = self._session(verify=True, is_shared=True), Scope.of(instrument, start, end)
-        reader = in_time_order(session, view, scope, None if columns is None else _several(columns))
-        _warn(session.remarks(scope))
+        lake, scope = self._narrowed(instrument, start, end)
+        planner = Planner(lake)
+        plan = planner.plan_whole([view], scope)
+        chosen = None if columns is None else tuple(_several(columns))
+        reader = in_time_order(planner, replace(plan.views[view], columns=chosen))
+        _warn(plan_warnings(planner, [plan]))
         return reader
 
     def replay(
@@ -246,17 +286,22 @@ class Lake:
         columns: Sequence[str] | None = None,
     ) -> pa.RecordBatchReader:
         """Stream market views as one, with a `view` column, in the order received and in bounded memory."""
-        from ingest.query.definitions import market_views
-        from ingest.query.replaying import as_received
+        from ingest.query.planning.plan_warnings import plan_warnings
+        from ingest.query.planning.planner import Planner
+        from ingest.query.reading.replaying import as_received
+        from ingest.query.views.definitions import market_views
 
-        for view in (named := list(dict.fromkeys(_several(views)))) or [""]:
-            if view not in (known := market_views()):
-                raise QueryError(f"there is no market view {view!r}.{did_you_mean(view, known)}")
-        session, scope = self._session(verify=True), Scope.of(instrument, start, end)
-        session.is_frugal = True
-        reader = as_received(session, named, scope, None if columns is None else _several(columns))
-        early = "a bar comes at the time when it opens, so its close is seen before it could be known"
-        _warn(session.remarks(scope) + [early] * ("bars" in named and len(named) > 1))
+        names = list(dict.fromkeys(_several(views)))
+        for view in names or [""]:
+            if view not in market_views():
+                raise QueryError(f"there is no market view {view!r}.{did_you_mean(view, market_views())}")
+        lake, scope = self._narrowed(instrument, start, end)
+        planner = Planner(lake)
+        plan = planner.plan_whole(names, scope)
+        reader = as_received(planner, plan, None if columns is None else _several(columns))
+        _warn(plan_warnings(planner, [plan]))
+        if "bars" in names and len(names) > 1:
+            _warn(["a bar comes at the time when it opens, so its close is seen before it could be known"])
         return reader
 
     def export(
@@ -281,10 +326,11 @@ class Lake:
         from ingest.jobs.export.job import export
         from ingest.jobs.export.request import Request, WriteOptions
 
+        lake, scope = self._narrowed(instrument, start, end)
         request = Request(
             out=Location.of(out, self._storage_options),
             format=format,
-            scope=Scope.of(instrument, start, end),
+            scope=scope,
             view=view,
             timeframe=timeframe,
             opens=time_of_day(opens),
@@ -294,7 +340,7 @@ class Lake:
             options=options or WriteOptions(),
             force=force,
         )
-        return export(self._handle, request, [] if source is None else _several(source))
+        return export(lake, request, [] if source is None else _several(source))
 
     def ls(
         self,
@@ -309,12 +355,14 @@ class Lake:
         `pattern` is part of a symbol or name, in any letter case; with `*` or `?` it is the whole of one.
         """
         from ingest.query.holdings import holdings
-        from ingest.query.result import Result
+        from ingest.query.results.result import result_of
+        from ingest.query.session import Session
 
-        session, scope = self._session(), Scope.of(instrument, start, end)
+        lake, scope = self._narrowed(instrument, start, end)
+        session = Session.on(lake)
         relation = holdings(session, scope, pattern)
-        _warn(session.remarks(scope))
-        return Result(session, relation)
+        _warn(session.warnings())
+        return result_of(session, relation)
 
     def views(
         self,
@@ -324,12 +372,10 @@ class Lake:
         end: DateOrTime | None = None,
     ) -> str:
         """SQL that sets up the same views, over the lake as it is now, in any DuckDB client."""
-        from ingest.query.remarks import remarks
-        from ingest.query.views import Views, script
+        from ingest.query.connecting import script_for_a_client
 
-        views = Views(self._handle)
-        text = script(views, scope := Scope.of(instrument, start, end))
-        _warn(remarks(views, scope, dict.fromkeys(views.read, Scope())))
+        text, view_warnings = script_for_a_client(*self._narrowed(instrument, start, end))
+        _warn(view_warnings)
         return text
 
     def check(
@@ -343,7 +389,7 @@ class Lake:
         """Verify the files of every version that is kept, and look for oddities in the data."""
         from ingest.jobs.check.job import check
 
-        return check(self._handle, Scope.of(instrument, start, end), strict)
+        return check(*self._narrowed(instrument, start, end), strict)
 
     def remove(self, source: PathLike | Iterable[PathLike], *, dry_run: bool = False) -> CleanReport:
         """Drop sources, each named by its id or by the path that it was ingested from."""
@@ -369,18 +415,20 @@ class Lake:
         """Leave one file in each partition whose rows fit one. No answer changes."""
         from ingest.jobs.compact import compact
 
-        report = compact(self._handle, Scope.of(instrument, start, end), dry_run)
+        report = compact(*self._narrowed(instrument, start, end), dry_run)
         _warn(report.warnings)
         return report
 
     def log(self) -> Result:
         """A row for each run that changed the lake, oldest first."""
         from ingest.jobs.history import list_versions
-        from ingest.query.result import Result
+        from ingest.query.results.result import result_of
+        from ingest.query.session import Session
 
-        session, catalog = self._session(), self._handle.open_catalog()
+        session = Session.on(self._handle)
+        catalog = self._handle.open_catalog()
         _warn(catalog.warnings)
-        return Result(session, session.select(session.lend(list_versions(catalog, self._handle.as_of))))
+        return result_of(session, session.relation(session.lend(list_versions(catalog, self._handle.as_of))))
 
     def tag(
         self, name: str, version: VersionName | None = None, *, delete: bool = False, force: bool = False
@@ -431,8 +479,10 @@ class Lake:
         With no `out`, the matplotlib figure is returned.
         """
         from ingest.jobs.plot.job import Grid, plot
+        from ingest.query.session import Session
 
-        session, scope = self._session(verify=True), Scope.of(symbol, start, end)
+        lake, scope = self._narrowed(symbol, start, end)
+        session = Session.on(lake, verify=True)
         figure = plot(
             session,
             kind,
@@ -442,5 +492,5 @@ class Lake:
             at=at,
             force=force,
         )
-        _warn(session.remarks(scope))
+        _warn(session.warnings())
         return figure if out is None else None

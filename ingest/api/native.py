@@ -34,7 +34,7 @@ from ingest.sources.discovery import Discovery, Input
 from ingest.storage.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
-    from ingest.query.result import Result
+    from ingest.query.results.result import Result
 
 
 @dataclass(frozen=True, repr=False)
@@ -131,17 +131,17 @@ class NativeFile:
         limit: int | None = None,
     ) -> "Result":
         """Read a market view's rows into memory, in the file's order. By default, the view it starts with."""
-        from ingest.query.definitions import market_views
-        from ingest.query.result import Result
-        from ingest.query.scans import scan_stream
+        from ingest.query.results.result import result_of
         from ingest.query.session import Session
-        from ingest.query.views import union
+        from ingest.query.views.definitions import market_views
+        from ingest.query.views.scans import scan_stream
+        from ingest.query.views.statements import market_view
 
         scope = Scope.of(None, start, end)
         view = view or self._first_view(scope)
         if view not in market_views():
             raise UsageError(f"there is no view named {view!r}.{did_you_mean(view, market_views())}")
-        session = Session(no_lake())
+        session = Session.on(no_lake())
         held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
         headers: dict[str, str] = {}
         count = 0
@@ -165,14 +165,15 @@ class NativeFile:
             name: scan_stream(TABLES[name], f"({session.lend(rows)})", headers)
             for name, rows in tables.items()
         }
-        session.define_helpers(view)
+        session.define_macros_of(view)
         ranks = session.lend(
             pa.table({"source_id": pa.array(list(headers), pa.string()), "rank": np.arange(len(headers))})
         )
-        ordered = (
-            f"SELECT v.* FROM ({union(view, scans)}) AS v JOIN ({ranks}) USING (source_id) ORDER BY rank, seq"
+        rows_of_view = market_view(view, scans)
+        ordered = f"SELECT v.* FROM ({rows_of_view}) AS v JOIN ({ranks}) USING (source_id) ORDER BY rank, seq"
+        return result_of(
+            session, session.relation(ordered if limit is None else f"{ordered} LIMIT {int(limit)}")
         )
-        return Result(session, session.select(ordered if limit is None else f"{ordered} LIMIT {int(limit)}"))
 
     def _first_view(self, scope: Scope) -> str:
         with closing(self._chunks(ReadRequest(scope.span, derived=False))) as chunks:

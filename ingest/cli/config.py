@@ -5,7 +5,7 @@ import os
 import re
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import reduce
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
@@ -13,6 +13,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ingest.common.errors import UsageError
 from ingest.common.read_options import READ_OPTIONS, ReadOption, ReadOptions
+from ingest.common.resources import Resources
 from ingest.common.wording import did_you_mean
 from ingest.jobs.ingest.options import OnOverlap
 from ingest.lake.paths import BarPeriod
@@ -77,6 +78,8 @@ class TopKeys(_SharedKeys):
     bar_period: BarPeriod | None = None
     on_overlap: OnOverlap | None = None
     keep_days: float | None = Field(None, ge=0)
+    memory_limit: str | int | None = None
+    threads: int | None = Field(None, ge=1)
     sources: list[Annotated[SourceKeys, BeforeValidator(_source_table)]] = Field(default_factory=list)
 
 
@@ -90,6 +93,8 @@ class Job:
     """The options at the top of the file, for paths that it does not list."""
     ingest_arguments: dict[str, Any]
     """Keyword arguments for `Lake.ingest`."""
+    query_arguments: dict[str, Any]
+    """Keyword arguments for `Lake` itself."""
 
     def input_for(self, path: str) -> Input:
         """Return the path with the options of the innermost source that holds it, else those at the top."""
@@ -114,6 +119,7 @@ def load_job(path: PathLike) -> Job:
             inputs=[_make_input(_absolute_path(config, source.path), top, source) for source in top.sources],
             defaults=_make_input("", top, _SharedKeys()),
             ingest_arguments={name: getattr(top, name) for name in _INGEST_KEYS},
+            query_arguments=asdict(Resources.of(top.memory_limit, top.threads)),
         )
     except tomllib.TOMLDecodeError as error:
         advice = f"; {_BACKSLASH_ADVICE}" if _BAD_ESCAPE.search(str(error)) else ""

@@ -86,11 +86,12 @@ class LakeFlags(FlagGroup):
     def open(self) -> "Lake":
         return self._open_version(None)
 
-    def _open_version(self, as_of: str | None, verify: bool | None = None) -> "Lake":
+    def _open_version(self, as_of: str | None, **options: Any) -> "Lake":
         from ingest.api.lake import Lake
 
         url = self.lake or os.environ.get("TICKLAKE_LAKE") or (self.job.lake if self.job else None)
-        return Lake(url, storage_options=self.storage_options, as_of=as_of, verify=verify)
+        options = (self.job.query_arguments if self.job else {}) | only_passed(**options)
+        return Lake(url, storage_options=self.storage_options, as_of=as_of, **options)
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,21 @@ class LakeVersionFlags(LakeFlags):
 
 
 @dataclass(frozen=True)
-class QueryFlags(LakeVersionFlags):
-    """Which version of which lake is queried, and how."""
+class EngineFlags(LakeVersionFlags):
+    """Which version of which lake is read, and with how much of the machine."""
+
+    memory_limit: Annotated[
+        str | None, text_flag("SIZE", "Such as 4GB. What does not fit spills to the temporary folder.")
+    ] = None
+    threads: Annotated[int | None, Option(min=1, metavar="N", help="Default: one for each core.")] = None
+
+    def open(self) -> "Lake":
+        return self._open_version(self.as_of, memory_limit=self.memory_limit, threads=self.threads)
+
+
+@dataclass(frozen=True)
+class QueryFlags(EngineFlags):
+    """The same, for a command that takes the user's SQL."""
 
     verify: Annotated[
         bool | None,
@@ -116,7 +130,9 @@ class QueryFlags(LakeVersionFlags):
     ] = None
 
     def open(self) -> "Lake":
-        return self._open_version(self.as_of, self.verify)
+        return self._open_version(
+            self.as_of, verify=self.verify, memory_limit=self.memory_limit, threads=self.threads
+        )
 
 
 @dataclass(frozen=True)
@@ -133,9 +149,9 @@ class SpanFlags(FlagGroup):
 class ScopeFlags(SpanFlags):
     """The instruments, days and times that a command is about."""
 
-    instrument: Annotated[list[str] | None, text_flag("SYMBOL", "Only this instrument. May be repeated.")] = (
-        None
-    )
+    instrument: Annotated[
+        list[str] | None, text_flag("SYMBOL", "Only this instrument. * and ? work. May be repeated.")
+    ] = None
 
 
 class ReadFlags(FlagGroup):

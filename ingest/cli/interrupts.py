@@ -27,6 +27,6 @@ def _watch_signals(receiver: socket.socket) -> None:
         if not signal_numbers:
             return
         # If the module has not been loaded, no query is running.
-        sessions = sys.modules.get("ingest.query.session")
-        if signal.SIGINT in signal_numbers and sessions:
-            sessions.interrupt_all()
+        databases = sys.modules.get("ingest.query.engine.database")
+        if signal.SIGINT in signal_numbers and databases:
+            databases.interrupt_all()

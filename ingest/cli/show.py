@@ -19,7 +19,7 @@ from ingest.common.text import printable
 from ingest.common.wording import some_of
 
 if TYPE_CHECKING:
-    from ingest.query.result import Result
+    from ingest.query.results.result import Result
 
 ALL_ROWS = sys.maxsize >> 2  # with room for the arithmetic that is done on a limit
 _PIPED_ROWS = 1000
@@ -98,18 +98,6 @@ def grouped(
         if left_out:
             examples = some_of(dict.fromkeys(left_out), 3)
             print_message(f"{len(left_out):,} more like that: {examples} (--json lists all)")
-
-
-def format_size(byte_count: int) -> str:
-    """Return a size such as `512 bytes` or `1.5 MB`."""
-    if byte_count < 1000:
-        return f"{byte_count} bytes"
-    size = byte_count / 1000
-    for unit in ("kB", "MB", "GB"):
-        if size < 999.95:  # any more would be rounded to 1000.0
-            return f"{size:.1f} {unit}"
-        size /= 1000
-    return f"{size:,.1f} TB"
 
 
 def table(result: "Result", max_rows: int | None = None, advice: str = "--format csv gives all.") -> None:

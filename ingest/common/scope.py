@@ -5,7 +5,7 @@ A day is a number of days since 1970-01-01, and a time a number of nanoseconds s
 
 import datetime as dt
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -88,6 +88,22 @@ class Scope:
         return cls(symbols, first.day, last.day, first.ns, last.ns)
 
     @property
+    def has_patterns(self) -> bool:
+        return any("*" in name or "?" in name for name in self.instruments or ())
+
+    def with_patterns_expanded(self, known: Collection[str]) -> "Scope":
+        """Put the known instruments that match in the place of each name with * or ?.
+
+        A name that is an instrument's stays, and so does a pattern that matches none.
+        """
+        instruments: set[str] = set()
+        for name in self.instruments or ():
+            pattern = re.compile(re.escape(name).replace(r"\*", ".*").replace(r"\?", "."), re.DOTALL)
+            matches = [] if name in known else list(filter(pattern.fullmatch, known))
+            instruments.update(matches or [name])
+        return replace(self, instruments=frozenset(instruments))
+
+    @property
     def all_time(self) -> "Scope":
         """The same instruments, sources and formats, with no limit on days or times."""
         return replace(self, first_day=None, last_day=None, first_ns=None, last_ns=None)
@@ -128,6 +144,7 @@ class Scope:
 
 
 EVERYTHING = Scope()
+NOTHING = Scope(frozenset())
 
 
 def _looser_limit(left: T | None, right: T | None, combine: Callable[[T, T], T]) -> T | None:

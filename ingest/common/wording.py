@@ -31,3 +31,15 @@ def some_of(names: Iterable[str], most: int = 5) -> str:
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, such as "1 file" or "1,200 files"."""
     return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def format_size(byte_count: int) -> str:
+    """Return a size such as `512 bytes` or `1.5 MB`."""
+    if byte_count < 1000:
+        return f"{byte_count} bytes"
+    size = byte_count / 1000
+    for unit in ("kB", "MB", "GB"):
+        if size < 999.95:  # any more would be rounded to 1000.0
+            return f"{size:.1f} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from ingest.common.errors import LakeError, UsageError
+from ingest.common.resources import Resources
 from ingest.common.tables import StoredTable
 from ingest.lake import paths
 from ingest.lake.catalog.catalog import Catalog
@@ -102,6 +103,7 @@ class LakeHandle:
     as_of: VersionName | None = None
     verify: bool | None = None
     """Whether queries verify their files. With None they do if that is quick."""
+    resources: Resources = field(default_factory=Resources)
     pinned: LakeVersion | None = None
     """The version to read, whatever has been committed since."""
     cache: LakeCache = field(default_factory=LakeCache, compare=False, repr=False)

@@ -1,31 +1,39 @@
-"""A DuckDB database that is kept, with every view over one version of the lake."""
+"""The database behind `ticklake shell`. It is kept between statements, and sees one version of the lake."""
 
-from ingest.common.scope import EVERYTHING, Scope
+from dataclasses import replace
+
+from ingest.common.scope import Scope
 from ingest.lake.handle import LakeHandle
-from ingest.query.remarks import remarks
-from ingest.query.result import Result
+from ingest.query.results.result import Result, result_of
+from ingest.query.scripts import ScriptRunner
 from ingest.query.session import Session
-from ingest.query.syntax import without_its_end
+
+_COLUMNS_OF_EACH_TABLE = """
+    SELECT table_name, list(column_name) FROM duckdb_columns()
+    WHERE NOT internal AND schema_name = 'main' GROUP BY 1
+"""
 
 
 class Workbench:
     def __init__(self, lake: LakeHandle, scope: Scope) -> None:
-        self.session, self._scope = Session(lake), scope
-        self.session.is_the_users = self.session.views.outlasts_changes = True
-        self.session.define(dict.fromkeys(self.session.views.public, scope))
+        version = replace(lake.version_to_read(), may_be_superseded=True)
+        self._session = Session.on(replace(lake, pinned=version))
+        self._runner = ScriptRunner(self._session, scope)
 
-    def remarks(self, query: str | None = None) -> list[str]:
-        """On the whole lake, or on what a query reads."""
-        views = self.session.views
-        if query is None:
-            return remarks(views, self._scope, dict.fromkeys(views.read, EVERYTHING))
-        if (parsed := self.session.parse(query, None)) is None:
-            return []
-        views.read = {}
-        views.note({name: self._scope & own for name, own in parsed.scopes.items()})
-        return [*remarks(views, self._scope, parsed.scopes), *self.session.days_left_out(parsed)]
+    def sql(self, script: str) -> tuple[Result | None, list[str]]:
+        """Run some statements, and return the last one's answer, if it has one, and the warnings.
 
-    def sql(self, query: str) -> Result | None:
-        """None for a statement with no answer."""
-        relation = self.session.select(without_its_end(query))
-        return None if relation is None else Result(self.session, relation)
+        The answer can be read until the next call.
+        """
+        relation = self._runner.run(script)
+        result = None if relation is None else result_of(self._session, relation)
+        return result, self._runner.take_warnings()
+
+    def instruments(self) -> list[str]:
+        return sorted(self._session.planner.snapshot.instruments)
+
+    def columns_by_table(self) -> dict[str, list[str]]:
+        """Return the columns of the lake's views, and of the user's own tables and views."""
+        result, _ = self.sql(_COLUMNS_OF_EACH_TABLE)
+        assert result is not None
+        return dict(zip(*result.to_arrow().to_pydict().values(), strict=True))

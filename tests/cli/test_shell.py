@@ -7,7 +7,7 @@ from pathlib import Path
 import pexpect
 import pytest
 
-from ingest.query.syntax import is_finished
+from ingest.query.planning.syntax import is_finished
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import COMMAND, ingested, put, quietly
 

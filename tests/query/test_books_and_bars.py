@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from ingest import LossError, QueryError, ReadOptions, TicklakeWarning, open_file
-from ingest.query.definitions import definitions
+from ingest.query.views.definitions import definitions
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.qsh import (
     ADD,

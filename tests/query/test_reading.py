@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 from ingest import Lake, LakeError, ReadOptions, UsageError
 from ingest.formats import TABLES, make_samples
 from ingest.jobs.export import from_lake
-from ingest.query import ordering
-from ingest.query.definitions import market_views
+from ingest.query.reading import ordering
 from ingest.query.session import Session
+from ingest.query.views.definitions import market_views
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.qsh import all_streams
 from tests.support.builders.stchx import bars, stchx
@@ -48,8 +48,8 @@ def mixed(tmp_path_factory):
 
 
 def plainly(lake, query, **narrowing):
-    """Two statements get a database of their own, every file, and no short cut."""
-    return lake.sql(f"SELECT 1; SELECT * FROM ({query}) LIMIT 1e12", **narrowing).to_arrow()
+    """What a view of the user's reads cannot be planned, so it gets every file, and no short cut."""
+    return lake.sql(f"CREATE VIEW unplanned AS {query}; FROM unplanned", **narrowing).to_arrow()
 
 
 def listed(table):
@@ -236,21 +236,21 @@ def test_a_result_can_be_used_while_it_streams_and_after_its_files_are_retired(l
 
 def test_a_result_that_is_used_in_turn_is_asked_only_once(monkeypatch):
     held = ingested(put("a.stchx", stchx(bars(2)))).sql("SELECT count(*) AS n FROM bars")
-    monkeypatch.delattr(Session, "sql")
+    monkeypatch.delattr(Session, "define")
     assert (repr(held).split()[-1], held.to_list(), held.columns) == ("2", [{"n": 2}], ["n"])
 
 
 def test_a_query_whose_files_are_retired_as_it_starts_answers_as_the_lake_was(lake, monkeypatch):
     lake.ingest(put("a.stchx", stchx(bars(2))))
-    define, query = Session._define, "SELECT count(close) FROM bars"
+    define, query = Session._create, "SELECT count(close) FROM bars"
     rows(lake, query)  # after which nothing is defined before the catalog is read
 
     def racing(*arguments):
-        monkeypatch.setattr(Session, "_define", define)
+        monkeypatch.setattr(Session, "_create", define)
         Lake("lake").ingest(put("a.stchx", stchx(bars(3))))
         define(*arguments)
 
-    monkeypatch.setattr(Session, "_define", racing)
+    monkeypatch.setattr(Session, "_create", racing)
     assert rows(lake, query) == [(2,)]
 
 

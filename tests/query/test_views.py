@@ -14,8 +14,8 @@ import pytest
 from ingest import Lake, LakeError, QueryError, TicklakeWarning
 from ingest.formats import TABLES
 from ingest.lake.files import source_writer
-from ingest.query import ordering
-from ingest.query.definitions import definitions, market_views
+from ingest.query.reading import ordering
+from ingest.query.views.definitions import definitions, market_views
 from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
 from tests.support.builders.qsh import START, all_streams, deals
 from tests.support.builders.stchx import bars, stchx

@@ -10,7 +10,7 @@ import pytest
 
 from ingest import Lake, QueryError, ReadOptions, TicklakeWarning, UsageError
 from ingest.formats import make_samples
-from ingest.query import ordering
+from ingest.query.reading import ordering
 from tests.support.builders.qsh import deals
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import DAY, MONDAY, ROOT, ingested, put, rows

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def export(
     out: Annotated[str, Argument(metavar="OUT", help="The file, folder or URL to write.")],
     *,
-    lake_flags: flags.LakeVersionFlags,
+    lake_flags: flags.EngineFlags,
     source: Annotated[
         list[str] | None,
         text_flag("ID", "Only this source, by id or path. Alone, it gives the file back."),

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from ingest.cli import exit_status, flags, show
 from ingest.cli.flags import only_passed, text_flag
 from ingest.common.errors import TicklakeError, UsageError
-from ingest.common.wording import counted
+from ingest.common.wording import counted, format_size
 
 if TYPE_CHECKING:
     from ingest.cli.config import Job
@@ -123,7 +123,7 @@ def _summary(report: "IngestReport") -> str:
     if report.dry_run:
         summary = f"Dry run: {summary}"
     else:
-        summary += f", {show.format_size(report.bytes)} written"
+        summary += f", {format_size(report.bytes)} written"
     if report.unrelated:
         summary += f"; {counted(report.unrelated, 'unrelated file')} passed over"
     return summary

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ingest.cli import exit_status, flags, show
-from ingest.common.wording import counted
+from ingest.common.wording import counted, format_size
 
 if TYPE_CHECKING:
     from ingest.jobs.check.report import Finding
@@ -18,7 +18,7 @@ _FINDINGS_OF_A_KIND = 10
 
 def check(
     *,
-    lake_flags: flags.LakeVersionFlags,
+    lake_flags: flags.EngineFlags,
     scope: flags.ScopeFlags,
     strict: Annotated[bool, Option("--strict", help="Fail on findings of quality too.")] = False,
     as_json: flags.JsonReport = False,
@@ -150,7 +150,7 @@ def vacuum(
 
 
 def _files_and_size(report: "CleanReport") -> str:
-    return f"{counted(len(report.files), 'file')}, {show.format_size(report.bytes)}"
+    return f"{counted(len(report.files), 'file')}, {format_size(report.bytes)}"
 
 
 def repair(

@@ -22,7 +22,7 @@ def plot(
         str, Option("--output", "-o", metavar="PATH", help="A .png, .svg or .pdf file.")
     ] = "chart.png",
     *,
-    lake_flags: flags.LakeVersionFlags,
+    lake_flags: flags.EngineFlags,
     kind: Annotated[Chart | None, Option(help="Default: candles, or the book with --at.")] = None,
     timeframe: Annotated[
         str | None, text_flag("WIDTH", "Of a candle, or a column of depth. Default: what fits.")

@@ -42,6 +42,9 @@ def sql(
         bool, Option("--spreadsheet-safe", help="In CSV, put ' before text that would run as a formula.")
     ] = False,
     force: flags.Overwrite = False,
+    explain: Annotated[
+        bool, Option("--explain", help="Say how many files of each view it would read, and do not run it.")
+    ] = False,
 ) -> None:
     """Answer SQL over the lake's views.
 
@@ -55,6 +58,10 @@ def sql(
       ticklake sql "FROM ohlcv('GAZP', INTERVAL 5 MINUTES)" --output bars.csv
     """
     text = _query_text(query, file)
+    if explain:
+        for line in lake_flags.open().explain(text, **scope.passed).splitlines():
+            show.line(line)
+        return
     result_format: Any = format or ("csv" if spreadsheet_safe else None)
     if result_format == "parquet" and output is None and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal: name a file with --output")

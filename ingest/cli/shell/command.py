@@ -42,7 +42,7 @@ def shell(*, lake_flags: flags.QueryFlags, scope: flags.ScopeFlags) -> None:
 
 def _piped_statements() -> Iterator[str]:
     """Yield the statements on standard input. The last needs no semicolon, and may be empty."""
-    from ingest.query.syntax import is_finished
+    from ingest.query.planning.syntax import is_finished
 
     statement = ""
     for line in read_standard_input().splitlines(keepends=True):
@@ -56,8 +56,8 @@ def _piped_statements() -> Iterator[str]:
 def _run_statement(workbench: "Workbench", statement: str) -> bool:
     """Run a statement and print its result or its error. Returns whether it worked."""
     try:
-        show.each_warning(workbench.remarks(statement))
-        result = workbench.sql(statement) if statement.strip() else None
+        result, warnings = workbench.sql(statement)
+        show.each_warning(warnings)
         if result:
             show.table(result, advice="COPY (...) TO 'all.csv' writes all.")
     except TicklakeError as error:

@@ -15,16 +15,13 @@ from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.common.errors import QueryError
 from ingest.common.text import printable
-from ingest.query.definitions import TABLE_MACROS, words
-from ingest.query.syntax import is_finished
+from ingest.query.planning.syntax import is_finished
+from ingest.query.sql_text import words
+from ingest.query.views.definitions import TABLE_MACROS
 from ingest.query.workbench import Workbench
 
 _EXIT_COMMAND = re.compile(r"\s*(exit|quit|\.exit|\.quit|\\q)\s*;?\s*", re.IGNORECASE)
 _AT_A_VIEW_NAME = re.compile(r"\b(from|join|describe)\s+\w*$", re.IGNORECASE)
-_COLUMNS_OF_EACH_VIEW = """
-    SELECT table_name, list(column_name) FROM duckdb_columns()
-    WHERE NOT internal AND schema_name = 'main' GROUP BY 1
-"""
 _OWNER_ONLY = 0o600  # a statement may hold a secret
 
 
@@ -79,14 +76,14 @@ class _SqlCompleter(Completer):
     """Completes instruments inside quotes. Elsewhere it completes views, and their columns."""
 
     def __init__(self, workbench: Workbench) -> None:
-        self._session = workbench.session
-        self._instruments = sorted(workbench.session.views.version.snapshot.instruments)
+        self._workbench = workbench
+        self._instruments = workbench.instruments()
         self._columns_by_view: dict[str, list[str]] = {}
 
     def refresh(self) -> None:
         """List the views again, since the last statement may have made or dropped one."""
         with suppress(QueryError):  # as in a transaction that has failed
-            self._columns_by_view = dict(self._session.rows(_COLUMNS_OF_EACH_VIEW))
+            self._columns_by_view = self._workbench.columns_by_table()
 
     def get_completions(self, document: Document, complete_event: CompleteEvent) -> Iterator[Completion]:
         is_inside_quotes = document.text_before_cursor.count("'") % 2 == 1

@@ -15,7 +15,8 @@ from ingest.jobs.check.report import CheckReport, Finding
 from ingest.lake.catalog.entry_tables import rows_with, within
 from ingest.lake.errors import DamagedCatalogError
 from ingest.lake.handle import LakeCache, LakeHandle
-from ingest.query.session import Session
+from ingest.query.session import Database, Session
+from ingest.query.views.access import LocalCopies
 from ingest.storage.location import Location
 
 ROWS_AT_ONCE = 2_000_000
@@ -36,7 +37,7 @@ def check(lake: LakeHandle, scope: Scope, strict: bool) -> CheckReport:
         *quality.check_overlaps(snapshot, lake.tables, scope),
         *quality.check_partial_sources(snapshot, scope),
     ]
-    session = Session(replace(lake, pinned=version, verify=False, cache=LakeCache()), frugal=True)
+    session = Session.on(replace(lake, pinned=version, verify=False, cache=LakeCache()), Database.FRUGAL)
     with closing(session.connection):
         row_checks = quality.RowChecks(session, scope)
         for part in _parts(segments):
@@ -48,9 +49,10 @@ def check(lake: LakeHandle, scope: Scope, strict: bool) -> CheckReport:
                 sources = frozenset(part_segments["source_id"].unique().to_pylist()).difference(
                     unreadable_sources
                 )
-                session.views.copies = (copies, set(part_segments["path"].to_pylist())) if copies else None
+                paths = frozenset(part_segments["path"].to_pylist())
                 oddities += row_checks.check_part(
-                    replace(scope, instruments=part.instruments, sources=sources)
+                    replace(scope, instruments=part.instruments, sources=sources),
+                    LocalCopies(copies, paths) if copies else None,
                 )
         oddities += row_checks.check_across_parts()
     oddities.sort(key=lambda finding: (finding.kind, finding.instrument or "", finding.date or dt.date.min))

@@ -10,8 +10,9 @@ from ingest.lake.catalog.entry_tables import sources_from_table, where
 from ingest.lake.catalog.snapshot import Snapshot
 from ingest.lake.overlaps.detection import find_overlaps
 from ingest.lake.overlaps.visibility import Visibility
-from ingest.query.scans import scope_filters
 from ingest.query.session import Session
+from ingest.query.views.access import LocalCopies
+from ingest.query.views.scans import scope_filters
 
 _WITHIN_A_SOURCE = (
     "time running backwards",
@@ -59,17 +60,19 @@ class RowChecks:
         self._is_wanted_day = " AND ".join(scope_filters(days)) or "true"
         session.run(["CREATE TEMP TABLE _present (instrument VARCHAR, date DATE)"])
 
-    def check_part(self, part: Scope) -> Iterator[Finding]:
-        self._session.define({"_days_with_rows": part.all_time})
+    def check_part(self, part: Scope, copies: LocalCopies | None) -> Iterator[Finding]:
+        self._session.define(self._session.planner.plan_whole(["_days_with_rows"], part.all_time), copies)
         self._session.run(["INSERT INTO _present FROM _days_with_rows()"])
-        return self._run(_WITHIN_A_SOURCE, part)
+        return self._run(_WITHIN_A_SOURCE, part, copies)
 
     def check_across_parts(self) -> Iterator[Finding]:
         return self._run(("missing weekdays",), self._scope)
 
-    def _run(self, kinds: tuple[str, ...], scope: Scope) -> Iterator[Finding]:
+    def _run(
+        self, kinds: tuple[str, ...], scope: Scope, copies: LocalCopies | None = None
+    ) -> Iterator[Finding]:
         macros = {kind: "_" + kind.replace(" ", "_") for kind in kinds}
-        self._session.define(dict.fromkeys(macros.values(), scope))
+        self._session.define(self._session.planner.plan_whole(list(macros.values()), scope), copies)
         for kind, macro in macros.items():
             for row in self._session.rows(f"FROM {macro}() WHERE {self._is_wanted_day}"):
                 yield Finding(kind, *row)

@@ -11,9 +11,9 @@ from ingest.common.errors import FormatError
 from ingest.formats.inputs import FileTree, InputFile
 from ingest.formats.options import ReadOptions
 from ingest.formats.table.typed_table import TypedTable, read_typed
-from ingest.query import syntax
-from ingest.query.definitions import identifier, literal
+from ingest.query.planning import syntax
 from ingest.query.session import Session
+from ingest.query.sql_text import identifier, literal
 from ingest.storage.location import Location
 
 Days = list[pa.RecordBatch]
@@ -30,7 +30,7 @@ def with_typed_files(session: Session, query: str, options: ReadOptions) -> tupl
     """The query, with a temporary table in the place of each such file, and each table's written days."""
     days: list[Days] = []
     connection, numbers, spelled = session.connection, count(), []
-    with session.explained():
+    with session.translating_errors():
         statements = [statement.query for statement in connection.extract_statements(query)]
     for text in statements:
         trees: list[syntax.Node] = []
@@ -74,7 +74,7 @@ def _read(file: InputFile, options: ReadOptions) -> TypedTable:
 
 def _json(session: Session, path: str) -> str:
     """DuckDB would judge a column by its first rows, and cut times to microseconds."""
-    guessed = session.select(f"FROM read_json({literal(path)}, sample_size = -1)")
+    guessed = session.relation(f"FROM read_json({literal(path)}, sample_size = -1)")
     kinds = (_IN_NANOSECONDS.get(kind, kind) for kind in map(str, guessed.types))
     columns = ", ".join(
         f"{identifier(name)}: {literal(kind)}" for name, kind in zip(guessed.columns, kinds, strict=True)

@@ -10,9 +10,10 @@ from ingest.common.scope import MIN_NS, Scope, datetime_of, day_number
 from ingest.formats import TABLES
 from ingest.lake.catalog.entry_tables import rows_with, segments_from_table, within
 from ingest.lake.overlaps.visibility import HIDDEN
-from ingest.query.definitions import nullable
-from ingest.query.scans import scope_filters
+from ingest.query.planning.plan import ViewPlan
 from ingest.query.session import Session
+from ingest.query.sql_text import nullable
+from ingest.query.views.scans import scope_filters
 
 _EARLIEST_DAY = day_number(datetime_of(MIN_NS).date())
 _JOINS = pa.schema(
@@ -27,7 +28,7 @@ def added_rows(session: Session, view: str, files: pa.Table, scope: Scope) -> st
     concerned = Scope(
         frozenset(files["instrument"].to_pylist()), sources=frozenset(files["source_id"].to_pylist())
     )
-    whole = rows_with(within(session.views.version.snapshot.segments, concerned), "table", _feeding(view))
+    whole = rows_with(within(session.planner.snapshot.segments, concerned), "table", _feeding(view))
     ends = Scope(last_day=scope.last_day, last_ns=scope.last_ns)
     if view == "depth" and (joins := list(_joins(files, whole, scope))):
         session.run([f"CREATE VIEW _joins AS {session.lend(pa.Table.from_pylist(joins, _JOINS))}"])
@@ -39,8 +40,8 @@ def added_rows(session: Session, view: str, files: pa.Table, scope: Scope) -> st
         )
     else:
         return None
-    session.run(session.views.statements({macro: Scope()}).values())
-    recorded = session.views.select_from(view, within(whole, ends), Scope(), native=True)
+    session.define_names([macro])
+    recorded = session.select_of(ViewPlan(view, within(whole, ends)), native=True)
     limits = " AND ".join(scope_filters(ends)) or "true"
     session.run([f"CREATE VIEW _all_{view} AS FROM ({recorded}) WHERE {limits}"])
     session.run([f"CREATE TABLE _added_{view} AS FROM {macro}('_all_{view}'{arguments})"])

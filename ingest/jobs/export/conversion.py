@@ -15,8 +15,9 @@ from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
 from ingest.jobs.export.request import ExportReport, Request, tick_size
 from ingest.jobs.export.zones import Zones
-from ingest.query.definitions import definitions, identifier
 from ingest.query.session import Session
+from ingest.query.sql_text import identifier
+from ingest.query.views.definitions import definitions
 from ingest.storage.atomic_output import atomic_output
 
 # What says where a row is from, or follows from its time, is no loss.
@@ -78,7 +79,7 @@ class _Feed:
         self._selects: Callable[[Scope], dict[str, str]]
         if request.query is not None or request.data is not None:
             selects, self.lacking, notes = select_from_query(session, request, target)
-            self.notes = [*session.remarks(Scope()), *notes]
+            self.notes = notes
             self._selects, self._nothing = (
                 lambda window: selects,
                 lambda: ExportError("the query gave no rows"),
@@ -91,14 +92,14 @@ class _Feed:
             times = f"SELECT timeframe, unix_ns, date FROM ({selects['bars']})"
             daily = "regexp_matches(timeframe, '(d|w|mo)$')"
             some = f"{times} WHERE {daily} UNION ALL ({times} WHERE NOT {daily} LIMIT 1)"
-            self.zones.choose(map(Rows, session.batches(session.select(some))))
+            self.zones.choose(map(Rows, session.batches(session.relation(some))))
 
     def _from_lake(self, chosen: LakeRows, target: Format) -> None:
         chosen.prepare()
         self._selects, self._nothing, self.notes = chosen.selects, chosen.nothing, chosen.notes
         self._in_order = chosen.ordered_selects()
         files = pa.concat_tables(files.select(["rows"]) for files in chosen.files.values())
-        entries = self._session.views.version.snapshot.sources_with("source_id", chosen.source_ids)
+        entries = self._session.planner.snapshot.sources_with("source_id", chosen.source_ids)
         self.zones = Zones(target, chosen.request.options.timezone, entries)
         self.headers = {e.source_id: json.loads(e.header) for e in entries if e.format == target.name}
         is_large = bool(chosen.resampled) or sum(files["rows"].to_pylist()) > sorting.STRETCH_ROWS
@@ -140,6 +141,6 @@ class _Feed:
                     self.lacking.add(name)
 
     def scan(self, columns: Sequence[str]) -> Iterator[Rows]:
-        everything = self._session.select(self._union(Scope()))
+        everything = self._session.relation(self._union(Scope()))
         listed = ", ".join(identifier(name) for name in columns if name in everything.columns)
         return map(Rows, self._session.batches(everything.project(listed).distinct()))

@@ -14,20 +14,21 @@ from ingest.jobs.export.books import added_rows
 from ingest.jobs.export.request import Request
 from ingest.jobs.export.resampling import RESAMPLED, Resampling, instruments_of
 from ingest.jobs.export.sorting import in_known_order
-from ingest.lake.catalog.entry_tables import rows_with, within
+from ingest.lake.catalog.entry_tables import rows_with
 from ingest.lake.overlaps.detection import ADVICE, find_overlaps_in_view
-from ingest.query.definitions import literal
 from ingest.query.holdings import holdings
-from ingest.query.remarks import outdated
-from ingest.query.scans import scope_filters
+from ingest.query.planning.plan import ViewPlan
+from ingest.query.planning.plan_warnings import incomplete_views
 from ingest.query.session import Session
+from ingest.query.sql_text import literal
+from ingest.query.views.scans import scope_filters
 
 
 class LakeRows:
     def __init__(self, session: Session, request: Request, target: Format) -> None:
         self.session, self.request, self.target = session, request, target
         self.scope = request.scope
-        self.notes = list(session.views.version.warnings)
+        self.notes = list(session.planner.version.warnings)
         self._added: dict[str, str] = {}
         """By view, the table with the rows that are made for it."""
         self._resampling = Resampling(session, request) if request.timeframe else None
@@ -52,7 +53,7 @@ class LakeRows:
         return {own for files in used for own in files["source_id"].to_pylist()}
 
     def _files(self, view: str, scope: Scope) -> pa.Table:
-        files = self.session.views.files(view, scope)
+        files = self.session.planner.segments(view, scope)
         if view == "bars" and self.request.basis:
             files = rows_with(files, "basis", [self.request.basis])
         return files
@@ -81,8 +82,8 @@ class LakeRows:
         return {"bars": resampling.stored}
 
     def _refuse_overlaps(self, view: str, files: pa.Table) -> None:
-        if overlap := next(find_overlaps_in_view(self.session.views.visibility, files, view), None):
-            entries = self.session.views.version.snapshot.sources_with("source_id", overlap.sources)
+        if overlap := next(find_overlaps_in_view(self.session.planner.visibility, files, view), None):
+            entries = self.session.planner.snapshot.sources_with("source_id", overlap.sources)
             both = " and ".join(f"{entry.source_id} ({entry.uri})" for entry in entries)
             raise ExportError(
                 f"sources overlap in {overlap}: {both}. "
@@ -92,22 +93,21 @@ class LakeRows:
     def prepare(self) -> None:
         """Set up what `selects` relies on."""
         for view, files in self.files.items():
-            self.session.define_helpers(view)
+            self.session.define_macros_of(view)
             if view in ("depth", "orders") and (table := added_rows(self.session, view, files, self.scope)):
                 self._added[view] = table
         if self._resampling and (self.resampled or self._resampling.unfit.num_rows):
             self.notes += self._resampling.make()
             self._added["bars"] = RESAMPLED
-        for remark in outdated(self.session.views, self.files):
+        plans = [ViewPlan(view, files) for view, files in self.files.items()]
+        for remark in incomplete_views(TABLES, plans):
             warnings.warn(remark, TicklakeWarning, stacklevel=2)
 
     def selects(self, window: Scope) -> dict[str, str]:
         """A SELECT for each view, with at least its rows in the window."""
         selects = {}
         for view, files in self.files.items():
-            rows = self.session.views.select_from(
-                view, within(files, window), self.scope & window, native=True
-            )
+            rows = self.session.select_of(ViewPlan(view, files, self.scope).narrowed(window), native=True)
             if view in self._added:
                 limits = " AND ".join(scope_filters(window)) or "true"
                 rows += f" UNION ALL BY NAME FROM {self._added[view]} WHERE {limits}"
@@ -120,7 +120,8 @@ class LakeRows:
             return None
         ((view, files),) = self.files.items()
         return (groups := in_known_order(files, self.target.exports.order)) and [
-            f"SELECT '{view}' AS view, * FROM ({self.session.views.select_from(view, own, self.scope, True)})"
+            f"SELECT '{view}' AS view, * "
+            f"FROM ({self.session.select_of(ViewPlan(view, own, self.scope), True)})"
             for own in groups
         ]
 

@@ -15,9 +15,11 @@ from ingest.jobs.export.bare_files import Days, with_typed_files
 from ingest.jobs.export.query_columns import Given
 from ingest.jobs.export.request import Request
 from ingest.jobs.export.resampling import bars_of_trades
-from ingest.query.definitions import definitions, identifier, literal
-from ingest.query.scans import scope_filters
+from ingest.query.scripts import ScriptRunner
 from ingest.query.session import Session
+from ingest.query.sql_text import identifier, literal
+from ingest.query.views.definitions import definitions
+from ingest.query.views.scans import scope_filters
 
 _WORDS = {
     ("trades", "side"): ("buy", "sell"),
@@ -35,7 +37,7 @@ def select_from_query(
     options = request.read_options
     options = replace(options, timezone=options.timezone or request.options.timezone)
     frame = table.as_arrow(request.data) if request.query is None else None
-    files = _run(session, request, options, frame)
+    files, query_warnings = _run(session, request, options, frame)
     given = Given.of(session)
     view = query_columns.choose_view(given, request, list(target.exports.keeps))
     used = _select(given, request, options, view, bool(files))
@@ -58,21 +60,26 @@ def select_from_query(
     if view == "trades" and request.timeframe:
         view, (select, notes) = "bars", bars_of_trades(session, request, select)
         given.notes += notes
-    return {view: select}, unused, given.notes
+    return {view: select}, unused, query_warnings + given.notes
 
 
-def _run(session: Session, request: Request, options: ReadOptions, frame: object) -> list[Days]:
-    """Fill `_given`. Returns the written days of each table that the query names bare."""
+def _run(
+    session: Session, request: Request, options: ReadOptions, frame: object
+) -> tuple[list[Days], list[str]]:
+    """Fill `_given`. Returns the written days of each table that the query names bare, and its warnings."""
     files: list[Days] = []
     if request.query is None:
         query = session.lend(frame)
     else:
         query, files = with_typed_files(session, request.query, options)
-    if (relation := session.sql(query, request.scope)) is None:
+    runner = ScriptRunner(session, request.scope)
+    relation = runner.run(query)
+    if relation is None:
         raise QueryError("--query must be a SELECT")
-    with session.explained():
+    with session.translating_errors():
         relation.create("_given")
-    return files
+        runner.drop_views()
+    return files, runner.take_warnings()
 
 
 def _select(

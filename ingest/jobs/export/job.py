@@ -47,9 +47,9 @@ def _is_whole(request: Request) -> bool:
 def write(lake: LakeHandle, request: Request) -> ExportReport:
     # DuckDB is slow to import, and giving a source back does without it.
     from ingest.jobs.export.conversion import convert
-    from ingest.query.session import Session
+    from ingest.query.session import Database, Session
 
     target = request.needed_target
-    session = Session(lake, frugal=True, verify=True)
+    session = Session.on(lake, Database.FRUGAL, verify=True)
     with session.connection:
         return convert(session, request, target)

@@ -9,8 +9,9 @@ from ingest.formats.table import result
 from ingest.formats.table.result import ReadPlan, Result
 from ingest.formats.table.tables import PRICES
 from ingest.jobs.export.request import Request
-from ingest.query.definitions import definitions, identifier, literal, nullable
 from ingest.query.session import Session
+from ingest.query.sql_text import identifier, literal, nullable
+from ingest.query.views.definitions import definitions
 
 REQUIRED = {
     "bars": ("timeframe", "open", "high", "low", "close", "volume"),
@@ -36,7 +37,7 @@ class Given:
 
     @classmethod
     def of(cls, session: Session) -> "Given":
-        first = session.select(f"FROM _given LIMIT {_SAMPLE_ROWS}")
+        first = session.relation(f"FROM _given LIMIT {_SAMPLE_ROWS}")
         if not (batches := list(session.batches(first))):
             raise ExportError("the query gave no rows")
         return cls(session, first.columns, list(map(str, first.types)), Result(batches[0]))

@@ -5,12 +5,11 @@ import pyarrow as pa
 from ingest.common import timeframes
 from ingest.common.arrays import arange, to_arrow
 from ingest.common.errors import ExportError
-from ingest.common.scope import Scope
 from ingest.formats.options import ReadOptions
 from ingest.formats.table import result
 from ingest.jobs.export.query_columns import Given
-from ingest.query.definitions import literal
 from ingest.query.session import Session
+from ingest.query.sql_text import literal
 
 
 def times(given: Given, options: ReadOptions, zone: str) -> dict[str, str]:
@@ -20,7 +19,7 @@ def times(given: Given, options: ReadOptions, zone: str) -> dict[str, str]:
     twin = "NULL" if when.rounded_ts is None else given.column(when.rounded_ts)
     if when.rounded_ts is not None and given.count(f"abs(epoch_us({twin}::TIMESTAMPTZ) - {ns} // 1000) > 1"):
         raise ExportError("the query's ts and unix_ns disagree. Leave out the one that is out of date.")
-    given.session.define({"_time": Scope()})
+    given.session.define_names(["_time"])
     day = written_day(given)
     local = f"_time({ns})" if zone == "UTC" else f"timezone({literal(zone)}, _time({ns}))"
     return {"unix_ns": ns, "ts": f"_time({ns})", "date": local if day is None else given.column(day)}
@@ -64,7 +63,7 @@ def _in_zone(wall: str, zone: str) -> str:
 def _as_in_a_file(given: Given, options: ReadOptions) -> str:
     """A count since 1970, or text in any form, is read by ingest's own code into a new column."""
     session = given.session
-    batches = session.batches(session.select("FROM _given"))
+    batches = session.batches(session.relation("FROM _given"))
     instants = pa.chunked_array(list(given.result.instants(batches, options)))
     read = pa.table({"place": to_arrow(arange(0, len(instants)), pa.int64()), "ns": instants})
     lent = session.lend(read)
@@ -90,7 +89,7 @@ def days_of_a_frame(given: Given, schema: pa.Schema, has_zone: bool) -> list[pa.
     """DuckDB forgets the zone of a frame's times, and with it the date of a bar at midnight there."""
     if not (zone := getattr(schema.types[given.result.time.main], "tz", None)):
         return []
-    bars = given.session.batches(given.session.select("SELECT DISTINCT unix_ns, date FROM _selected"))
+    bars = given.session.batches(given.session.relation("SELECT DISTINCT unix_ns, date FROM _selected"))
     return [result.days_in(batch, zone, has_zone) for batch in bars]
 
 
@@ -111,7 +110,7 @@ def keep_written_days(session: Session, days: list[pa.RecordBatch]) -> None:
 def require_spacing(session: Session, timeframe: str, zone: str) -> None:
     wall = f"epoch_ns(timezone({literal(zone)}, ts))" if zone != "UTC" else "unix_ns"
     own = f"FROM _selected WHERE timeframe = {literal(timeframe)}"
-    bars = session.select(f"SELECT instrument, basis, unix_ns, {wall}, date {own} ORDER BY unix_ns")
+    bars = session.relation(f"SELECT instrument, basis, unix_ns, {wall}, date {own} ORDER BY unix_ns")
     if cause := result.contradiction(session.batches(bars), timeframe):
         raise ExportError(
             f"--timeframe says {timeframe}, but the query's times do not: {cause}. "

@@ -7,18 +7,16 @@ import pyarrow as pa
 
 from ingest.common import timeframes
 from ingest.common.errors import ExportError
-from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, Scope
+from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, NOTHING, Scope
 from ingest.common.wording import counted
 from ingest.common.zones import to_utc
 from ingest.jobs.export.request import Request
 from ingest.lake.catalog.entry_tables import rows_with, rows_without
-from ingest.query.definitions import literal, nullable
-from ingest.query.remarks import days_left_out
+from ingest.query.bars.days_left_out import days_left_out
 from ingest.query.session import Session
-from ingest.query.views import macro
+from ingest.query.sql_text import literal, nullable
 
 RESAMPLED = "_resampled"
-_NOTHING = Scope(frozenset())
 
 
 def instruments_of(files: pa.Table) -> frozenset[str]:
@@ -42,8 +40,9 @@ def bars_of_trades(session: Session, request: Request, trades: str) -> tuple[str
     zone = request.options.timezone
     day = "ts::DATE" if zone or request.opens else "date"  # a query's may be any
     grid = ", ".join(map(nullable, (request.timeframe, zone, request.opens)))
-    session.define({"_merged": Scope()})
-    session.run([f"CREATE OR REPLACE VIEW trades AS {trades}", macro("_trades_as_candles")])
+    session.define_names(["_merged"])
+    session.run([f"CREATE OR REPLACE VIEW trades AS {trades}"])
+    session.define_macro("_trades_as_candles")
     session.run([f"CREATE VIEW _pieces AS SELECT * REPLACE ({day} AS date) FROM _trades_as_candles()"])
     bars = f"SELECT * FROM _merged('_pieces', {grid})"
     if not (beyond := _just_beyond(request.scope, zone or "UTC")):
@@ -74,12 +73,12 @@ def _just_beyond(scope: Scope, zone: str) -> list[int]:
 
 class Resampling:
     def __init__(self, session: Session, request: Request) -> None:
-        self._session, self._request, views = session, request, session.views
+        self._session, self._request, views = session, request, session.planner
         self._width, scope = request.timeframe or "", request.scope
         can_be_made = request.basis in (None, "trade") and self._width != timeframes.TICK
         self._takes = {"trades": can_be_made and request.view != "bars", "bars": request.view != "trades"}
         trades, bars = (
-            views.files(view, scope if takes else _NOTHING) for view, takes in self._takes.items()
+            views.segments(view, scope if takes else NOTHING) for view, takes in self._takes.items()
         )
         bars = rows_with(bars, "basis", [request.basis]) if request.basis else bars
         stored, of_trades = rows_with(bars, "timeframe", [self._width]), rows_with(bars, "basis", ["trade"])
@@ -115,7 +114,7 @@ class Resampling:
         self._fill(RESAMPLED, scope)
         if self.unfit.num_rows:
             self._define(scope, self.instruments | instruments_of(self.unfit), "_days_left_out")
-            notes += days_left_out(session.rows, literal(self._width))
+            notes += days_left_out(session, self._width)
         if scope != scope.all_time:
             values = "instrument, ts, open, high, low, close, volume"
             differing = f"SELECT {values} FROM {RESAMPLED} EXCEPT SELECT {values} FROM _uncut"
@@ -134,11 +133,12 @@ class Resampling:
         )
 
     def _define(self, scope: Scope, instruments: frozenset[str], name: str) -> None:
-        views, scope = self._session.views, replace(scope, instruments=instruments)
-        statements = views.statements({name: scope})
-        for view in (view for view, takes in self._takes.items() if not takes):
-            statements |= views.statements({view: _NOTHING})
-        self._session.run(statements.values())
+        planner = self._session.planner
+        plan = planner.plan_whole([name], replace(scope, instruments=instruments))
+        left_out = {
+            view: planner.plan_view(view, NOTHING) for view, takes in self._takes.items() if not takes
+        }
+        self._session.define(replace(plan, views={**plan.views, **left_out}))
 
     def _fill(self, table: str, scope: Scope) -> None:
         self._define(scope, self.instruments, "_bars_for")

@@ -10,10 +10,10 @@ import pyarrow as pa
 from ingest.common.errors import ExportError
 from ingest.common.scope import DAY_NS, EVERYTHING, Scope
 from ingest.formats.target import Order
-from ingest.query.definitions import literal
-from ingest.query.direct import File
-from ingest.query.ordering import PASSED_ROWS, Run, entries
+from ingest.query.reading.direct import File
+from ingest.query.reading.ordering import PASSED_ROWS, Run, entries
 from ingest.query.session import Session
+from ingest.query.sql_text import literal
 
 STRETCH_ROWS = 1 << 17
 BLOCK_ROWS = 1 << 14
@@ -59,7 +59,7 @@ def in_known_order(files: pa.Table, order: Order) -> list[pa.Table] | None:
 
 def as_stored(session: Session, selects: Iterable[str]) -> Iterator[pa.RecordBatch]:
     for select in selects:
-        yield from session.passed_on(f"SELECT * EXCLUDE (ts, format) FROM ({select})", PASSED_ROWS)
+        yield from session.batches_as_stored(f"SELECT * EXCLUDE (ts, format) FROM ({select})", PASSED_ROWS)
 
 
 def at_once(
@@ -67,7 +67,7 @@ def at_once(
 ) -> Iterator[pa.RecordBatch]:
     """DuckDB sorts on disk what does not fit its memory."""
     rows = f"SELECT * EXCLUDE (ts, format, native_arrival) FROM ({select(scope)}) WHERE {where}"
-    return session.batches(session.select(f"{rows} ORDER BY {', '.join(_KEYS[order])}, source_id, seq"))
+    return session.batches(session.relation(f"{rows} ORDER BY {', '.join(_KEYS[order])}, source_id, seq"))
 
 
 def in_stretches(session: Session, select: Select, order: Order) -> Iterator[pa.RecordBatch]:

@@ -9,9 +9,11 @@ from ingest.common.scope import Scope, date_of, datetime_of
 from ingest.common.tables import BOOK
 from ingest.jobs.plot.widths import Grid
 from ingest.lake.catalog.entry_tables import within
-from ingest.query.definitions import literal, nullable
-from ingest.query.remarks import days_left_out
+from ingest.query.bars.days_left_out import days_left_out
+from ingest.query.planning.plan import QueryPlan
+from ingest.query.planning.plan_warnings import plan_warnings
 from ingest.query.session import Session
+from ingest.query.sql_text import literal, nullable
 
 
 class BarSeries(NamedTuple):
@@ -54,24 +56,24 @@ class ChartQueries:
 
     def has_files(self, view: str) -> bool:
         """Tell whether a market view has a data file in the scope."""
-        return self._session.views.files(view, self.scope).num_rows > 0
+        return self._session.planner.segments(view, self.scope).num_rows > 0
 
     def scope_warnings(self) -> list[str]:
         """Return what is wrong with the scope, such as a symbol that the lake does not know."""
-        return self._session.remarks(self.scope)
+        return plan_warnings(self._session.planner, [QueryPlan(self.scope)])
 
     def bar_series(self) -> list[BarSeries]:
         """Return the series of stored bars in the scope."""
-        files = self._session.views.files("bars", self.scope).select(BarSeries._fields)
+        files = self._session.planner.segments("bars", self.scope).select(BarSeries._fields)
         return list(dict.fromkeys(BarSeries(**file) for file in files.to_pylist()))
 
     def book_spans(self) -> list[DaySpan]:
         """Return the times of receipt that each data file covers, of those from which a book is replayed."""
-        files = self._session.views.files(BOOK, self.scope).to_pylist()
+        files = self._session.planner.segments(BOOK, self.scope).to_pylist()
         return [DaySpan(file["first_day"], file["first_recv_ns"], file["last_recv_ns"]) for file in files]
 
     def _all_files(self) -> pa.Table:
-        return within(self._session.views.version.snapshot.segments, self.scope)
+        return within(self._session.planner.snapshot.segments, self.scope)
 
     # For candles
 
@@ -101,17 +103,19 @@ class ChartQueries:
         """Return the first candles of trades and trade bars, as ohlcv() makes them."""
         width, zone, opens = map(nullable, grid)
         candles = f"_bars_for(NULL, true, {width}, NULL, {zone}, {opens}, 'trades', false)"
-        return self._table(f"FROM {candles} ORDER BY unix_ns LIMIT {limit}")
+        return self._session.table(f"FROM {candles} ORDER BY unix_ns LIMIT {limit}")
 
     def view_candles(self, grid: Grid, limit: int) -> pa.Table:
         """Return the first candles of what `select_view_prices` chose."""
         width, zone, opens = map(nullable, grid)
-        return self._table(f"FROM _merged('_drawn', {width}, {zone}, {opens}) ORDER BY unix_ns LIMIT {limit}")
+        return self._session.table(
+            f"FROM _merged('_drawn', {width}, {zone}, {opens}) ORDER BY unix_ns LIMIT {limit}"
+        )
 
     def days_left_out(self, width: str) -> list[str]:
         """Return warnings about the days whose stored bars cannot make candles of this width."""
         self._define("_days_left_out")
-        return days_left_out(self._session.rows, literal(width))
+        return days_left_out(self._session, width)
 
     # For the book at one time
 
@@ -128,7 +132,7 @@ class ChartQueries:
 
     def book(self, time_ns: int, levels: int) -> pa.Table:
         """Return the best levels of each side of the book at one time."""
-        return self._table(
+        return self._session.table(
             f"FROM book({literal(self.symbol)}, '{datetime_of(time_ns)}') WHERE level <= {levels}"
         )
 
@@ -148,11 +152,11 @@ class ChartQueries:
 
     def books(self, width: str, levels: int) -> pa.Table:
         """Return the book at each whole multiple of a width."""
-        return self._table(f"FROM books({literal(self.symbol)}, '{width}', levels := {levels})")
+        return self._session.table(f"FROM books({literal(self.symbol)}, '{width}', levels := {levels})")
 
     def trades_by_interval(self, days: list[int], interval_us: int) -> pa.Table:
         """Return each side's mean price and total size in each interval of these days."""
-        return self._table(f"FROM _trades_by_interval({days}, {interval_us})")
+        return self._session.table(f"FROM _trades_by_interval({days}, {interval_us})")
 
     # For a calendar
 
@@ -161,15 +165,11 @@ class ChartQueries:
         self._define("bars")
         counts = dict(self._session.rows("SELECT date, count(*) FROM bars GROUP BY date"))
         for file in self._all_files().to_pylist():
-            if file["timeframe"] is None and not self._session.views.tables[file["table"]].derived:
+            if file["timeframe"] is None and not self._session.planner.tables[file["table"]].derived:
                 day = date_of(file["first_day"])
                 counts[day] = counts.get(day, 0) + file["rows"]
         return counts
 
     def _define(self, *names: str) -> None:
         """Set up these views and macros over the scope's files."""
-        self._session.define(dict.fromkeys(names, self.scope))
-
-    def _table(self, select: str) -> pa.Table:
-        with self._session.explained():
-            return self._session.select(select).to_arrow_table()
+        self._session.define_names(names, self.scope)

@@ -3,18 +3,23 @@
 import json
 import warnings
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from ingest.common.errors import TicklakeWarning
 
+if TYPE_CHECKING:
+    import pandas
+
+_MANY_ROWS = 1 << 15
 _INTERVAL = np.dtype([("months", "<i4"), ("days", "<i4"), ("ns", "<i8")])
 
 _NULLABLE = {pa.int64(): "Int64", pa.uint64(): "UInt64"}
 
 
-def distinct(names: list[str]) -> list[str]:
+def distinct_names(names: list[str]) -> list[str]:
     """A join may repeat a column's name, and a reader would keep only one of the two."""
     taken: dict[str, str] = {}
     for name in names:
@@ -24,9 +29,21 @@ def distinct(names: list[str]) -> list[str]:
     return list(taken.values())
 
 
+def to_pandas(table: pa.Table) -> "pandas.DataFrame":
+    """Return a frame whose integer columns with nulls are nullable, since floats would change large ids."""
+    import pandas
+
+    frame = table.to_pandas(use_threads=table.num_rows > _MANY_ROWS)
+    for place, column in enumerate(table.columns):
+        if pa.types.is_integer(column.type) and column.null_count:
+            nullable = pandas.api.types.pandas_dtype(str(column.type).title().replace("Uint", "UInt"))
+            frame.isetitem(place, nullable.__from_arrow__(column))
+    return frame
+
+
 def portable(batch: pa.RecordBatch) -> pa.RecordBatch:
     """With distinct names, and durations for intervals."""
-    return pa.record_batch(list(map(_with_durations, batch.columns)), distinct(batch.schema.names))
+    return pa.record_batch(list(map(_with_durations, batch.columns)), distinct_names(batch.schema.names))
 
 
 def no_rows(schema: pa.Schema) -> pa.RecordBatch:

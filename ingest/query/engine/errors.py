@@ -43,6 +43,7 @@ _UNREADABLE_PARQUET = re.compile(
     rf"(?:IO Error: |Invalid Error: )?(?:TProtocolException|ZSTD [Dd]ecompression|don't know what type"
     rf"|(?:No magic bytes|File |Failed to read|Parquet file|Footer length)[^\n]*{_DATA_FILE})"
 )
+_OUT_OF_MEMORY = re.compile(r"Out of Memory Error: ")
 _LINE_NUMBER = re.compile(r"^LINE (\d+):", re.MULTILINE)
 
 
@@ -73,6 +74,12 @@ def translate(error: BaseException, root: Location, view_names: Iterable[str]) -
     from_python = _PYTHON_ERROR.match(message)
     if from_python:
         return StorageError(from_python[2]) if from_python[1] == "StorageError" else LakeError(from_python[2])
+
+    if _OUT_OF_MEMORY.match(message):
+        return QueryError(
+            f"{message.splitlines()[0]}. This part of the query cannot spill to disk: "
+            "raise --memory-limit, lower --threads, or narrow the query."
+        )
 
     summary = root.cause(Exception(message.split("\n\n")[0]))
     line = _LINE_NUMBER.search(message) if isinstance(error, duckdb.ParserException) else None

@@ -6,7 +6,8 @@ retired since it was listed.
 
 import datetime as dt
 import re
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
@@ -17,12 +18,20 @@ from ingest.lake.files.verification import possible_paths, verify
 from ingest.storage.location import Location
 
 PROTOCOL = "ticklake"
-_NAME = re.compile(r"(?P<size>\d+)-(?P<checksum>[0-9a-f]*)/(?P<path>.+)")
+_FILE_NAME = re.compile(r"(?P<size>\d+)-(?P<checksum>[0-9a-f]*)/(?P<path>.+)")
+_LIST_PATTERN = re.compile(r"list-(?P<number>\d+)/\*")
+
+FileLister = Callable[[int | None], Sequence[str]]
+"""Gives the names of some files: the first few, or with None all."""
 
 
-def url(path: str, size: int, checksum: str = "") -> str:
+def file_name(file: FileEntry, verifies: bool = False) -> str:
     """Name a file with its size, so that no request is needed for that. A checksum has it verified."""
-    return f"{PROTOCOL}://{size}-{checksum}/{path}"
+    return f"{file.bytes}-{file.checksum if verifies else ''}/{file.path}"
+
+
+def url(name: str) -> str:
+    return f"{PROTOCOL}://{name}"
 
 
 class LakeFiles(AbstractFileSystem):  # type: ignore[misc]
@@ -34,9 +43,33 @@ class LakeFiles(AbstractFileSystem):  # type: ignore[misc]
         super().__init__(**options)
         self.root = root
         self._verified: set[str] = set()
+        self._listers: list[FileLister] = []
+        self._most_listed: int | None = None
+
+    def add_list(self, lister: FileLister) -> str:
+        """Return a glob that stands for a list of files, so that a view's SQL need not spell them out."""
+        self._listers.append(lister)
+        return url(f"list-{len(self._listers) - 1}/*")
+
+    @contextmanager
+    def listing_only_first_files(self) -> Iterator[None]:
+        """Creating a view takes only its columns from its files. DuckDB lists them again for each query."""
+        self._most_listed = 1
+        try:
+            yield
+        finally:
+            self._most_listed = None
+
+    def glob(self, path: str, **options: Any) -> Sequence[str]:
+        name = self._strip_protocol(path)
+        match = _LIST_PATTERN.fullmatch(name)
+        return self._listers[int(match["number"])](self._most_listed) if match else [name]
+
+    def unstrip_protocol(self, name: str) -> str:
+        return url(name)
 
     def _entry(self, name: str) -> FileEntry:
-        match = _NAME.fullmatch(self._strip_protocol(name))
+        match = _FILE_NAME.fullmatch(self._strip_protocol(name))
         if match is None:
             raise FileNotFoundError(name)
         return FileEntry(match["path"], int(match["size"]), match["checksum"], rows=0)

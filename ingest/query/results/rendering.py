@@ -6,9 +6,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ingest.query import shapes
-from ingest.query.definitions import identifier, literal
+from ingest.query.results import shapes
 from ingest.query.session import BATCH_ROWS, Relation, Session
+from ingest.query.sql_text import identifier, literal
 
 _CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f\x{202a}-\x{202e}\x{2066}-\x{2069}]"
 
@@ -17,7 +17,7 @@ def _lines(session: Session, relation: Relation, line: str, on_terminal: bool) -
     """The text of every row, a batch at a time."""
     if on_terminal:
         line = f"regexp_replace({line}, '{_CONTROL}', '\ufffd', 'g')"
-    with session.explained():
+    with session.translating_errors():
         lines = relation.project(line)
     for batch in session.batches(lines):
         _, offsets, data = batch.column(0).buffers()
@@ -49,7 +49,7 @@ def write_csv(
         for place, kind in enumerate(relation.types, 1)
     ]
     # The connection runs one query at a time, and the header waits until the query has not failed at once.
-    head = b"".join(_lines(session, session.select("SELECT 1"), line(header), on_terminal))
+    head = b"".join(_lines(session, session.relation("SELECT 1"), line(header), on_terminal))
     rows = _lines(session, relation, line(fields), on_terminal)
     out.write(head + next(rows, b""))
     out.writelines(rows)
@@ -65,7 +65,7 @@ def kind_of(sql_type: object) -> str:
 def write_json(session: Session, relation: Relation, out: BinaryIO, on_terminal: bool) -> None:
     pairs = []
     for place, (name, kind) in enumerate(
-        zip(shapes.distinct(relation.columns), relation.types, strict=True), 1
+        zip(shapes.distinct_names(relation.columns), relation.types, strict=True), 1
     ):
         value = f"#{place}"
         if str(kind) in ("DOUBLE", "FLOAT"):  # JSON has no NaN or infinity
@@ -87,17 +87,17 @@ def write_json(session: Session, relation: Relation, out: BinaryIO, on_terminal:
 def write_parquet(session: Session, relation: Relation, out: BinaryIO) -> None:
     import pyarrow.parquet as pq
 
-    with session.explained():
+    with session.translating_errors():
         reader = relation.to_arrow_reader(4 * BATCH_ROWS)
     with pq.ParquetWriter(
         out, shapes.portable(shapes.no_rows(reader.schema)).schema, compression="zstd"
     ) as writer:
-        for batch in session.explaining(reader):
+        for batch in session.drain(reader):
             writer.write_batch(shapes.portable(batch))
 
 
 def first_rows(session: Session, relation: Relation, count: int) -> list[tuple[str | None, ...]]:
     """Up to `count` rows, as text."""
     fields = ", ".join(f"#{place}::VARCHAR" for place in range(1, len(relation.columns) + 1))
-    with session.explained():
+    with session.translating_errors():
         return relation.limit(count).project(fields).fetchall()

@@ -18,9 +18,13 @@ from ingest.lake.catalog.entries import FileEntry
 from ingest.lake.files.file_reader import open_unverified, open_verified
 from ingest.lake.files.measuring import NS_PER_UNIT
 from ingest.lake.files.verification import locate
-from ingest.query import syntax
-from ingest.query.definitions import definitions
-from ingest.query.engine import Connection
+from ingest.lake.overlaps.visibility import HIDDEN
+from ingest.query.engine.database import Connection, SharedDatabase
+from ingest.query.planning import syntax
+from ingest.query.planning.plan import ViewPlan
+from ingest.query.reading.schemas import view_schema
+from ingest.query.session import Session
+from ingest.query.views.definitions import definitions
 from ingest.storage.location import Location
 
 FIELDS = (
@@ -79,6 +83,29 @@ def origins(connection: Connection, view: str, table: StoredTable, schema: pa.Sc
         for name, origin in (absent | found).items()
         if name in schema.names and _has_type(table, origin, schema.field(name).type)
     }
+
+
+_ORIGINS: dict[tuple[str, str], Origins] = {}
+
+
+def arrow_reader(session: Session, plan: ViewPlan) -> "Direct | None":
+    """Return what reads a plan's columns without DuckDB, if its view only passes them on."""
+    if HIDDEN in plan.segments.column_names:
+        return None
+    tables = session.planner.tables
+    schema = view_schema(session, plan.view, plan.columns)
+    by_table = {}
+    for table in set(plan.segments["table"].to_pylist()):
+        if (plan.view, table) not in _ORIGINS:
+            cursor = SharedDatabase.of(session.lake).cursor()
+            _ORIGINS[plan.view, table] = origins(
+                cursor, plan.view, tables[table], view_schema(session, plan.view)
+            )
+        by_table[table] = _ORIGINS[plan.view, table]
+    if not all(known.keys() >= set(schema.names) for known in by_table.values()):
+        return None
+    verifies = session.checks.is_required or session.lake.verify is not False
+    return Direct(session.lake.root, tables, by_table, schema, plan.scope, verifies)
 
 
 def _through(node: syntax.Node, before: Origins, computed: set[str]) -> Origins | None:

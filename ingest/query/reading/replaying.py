@@ -7,10 +7,13 @@ import pyarrow as pa
 
 from ingest.common.arrays import Vector
 from ingest.common.scope import EVERYTHING, Scope
-from ingest.query.definitions import definitions, identifier
-from ingest.query.ordering import time_windows
-from ingest.query.session import Session
-from ingest.query.shapes import stream
+from ingest.query.planning.plan import QueryPlan, ViewPlan
+from ingest.query.planning.planner import Planner
+from ingest.query.reading.ordering import time_windows
+from ingest.query.results.shapes import stream
+from ingest.query.session import Database, Session
+from ingest.query.sql_text import identifier
+from ingest.query.views.definitions import definitions
 
 _CUT_NS = 1000  # `ts_recv` is cut to microseconds
 
@@ -20,11 +23,11 @@ def _span(files: pa.Table, received: bool) -> tuple[Vector, Vector]:
     return first - _CUT_NS * received, last
 
 
-def as_received(
-    session: Session, views: Sequence[str], scope: Scope, columns: Sequence[str] | None
-) -> pa.RecordBatchReader:
+def as_received(planner: Planner, plan: QueryPlan, columns: Sequence[str] | None) -> pa.RecordBatchReader:
     """A stretch of time is sorted at once, so that memory stays flat."""
-    files = {view: session.note_reading(view, scope) for view in views}
+    session = Session(planner, Database.FRUGAL, verify=True)
+    views, scope = list(plan.asked), plan.scope
+    files = {view: plan.views[view].segments for view in views}
     has_recv = {view: "ts_recv" in definitions().market[view] for view in views}
     spans = {view: _span(files[view], has_recv[view]) for view in views}
 
@@ -37,9 +40,9 @@ def as_received(
         if window and window.last_ns is not None:
             meets, limits = meets & (first <= window.last_ns), [*limits, f"_arrival <= {window.last_ns}"]
         own = own.filter(meets)
-        stored = (session.views.tables[name].names for name in own["table"].unique().to_pylist())
+        stored = (session.planner.tables[name].names for name in own["table"].unique().to_pylist())
         by_ts = window if window and not any("ts_recv" in names for names in stored) else EVERYTHING
-        rows = session.views.select_from(view, own, scope & by_ts)
+        rows = session.select_of(ViewPlan(view, own, scope & by_ts))
         return (
             f"SELECT '{view}' AS view, *, {arrival} AS _arrival, {place} AS _place FROM ({rows}) "
             f"WHERE {' AND '.join(limits)}"
@@ -57,10 +60,10 @@ def as_received(
         first, last = (np.concatenate([span[end] for span in spans.values()]) for end in (0, 1))
         rows = np.concatenate([own["rows"].to_numpy() for own in files.values()])
         for window in time_windows(first, last, rows):
-            yield from session.batches(session.select(select(window)))
+            yield from session.batches(session.relation(select(window)))
 
     for view in views:
-        session.define_helpers(view)
-    with session.explained():
-        schema = session.select(select(None)).to_arrow_table().schema
+        session.define_macros_of(view)
+    with session.translating_errors():
+        schema = session.relation(select(None)).to_arrow_table().schema
     return stream(schema, batches())

@@ -1,7 +1,7 @@
 """A view's rows in time order. They are passed on where the catalog knows their order, and otherwise sorted
 a stretch of time at a time, so that memory stays flat."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,12 +11,14 @@ import pyarrow as pa
 from ingest.common.arrays import Vector
 from ingest.common.scope import Scope
 from ingest.common.threads import prefetch
-from ingest.lake.catalog.entry_tables import within
 from ingest.lake.overlaps.visibility import HIDDEN
-from ingest.query.definitions import identifier
-from ingest.query.direct import FIELDS, File
-from ingest.query.session import Session
-from ingest.query.shapes import stream
+from ingest.query.planning.plan import ViewPlan
+from ingest.query.planning.planner import Planner
+from ingest.query.reading.direct import FIELDS, File, arrow_reader
+from ingest.query.reading.schemas import view_schema
+from ingest.query.results.shapes import stream
+from ingest.query.session import Database, Session
+from ingest.query.sql_text import identifier
 
 WINDOW_ROWS = 1 << 18
 PASSED_ROWS = 1 << 16
@@ -104,34 +106,33 @@ def time_windows(first: Vector, last: Vector, rows: Vector) -> list[Scope]:
     return [Scope(first_ns=start, last_ns=None if end is None else end - 1) for start, end in bounds]
 
 
-def in_time_order(
-    session: Session, view: str, scope: Scope, columns: Sequence[str] | None
-) -> pa.RecordBatchReader:
-    files = session.note_reading(view, scope)
-    schema = session.schema(view, columns)
+def in_time_order(planner: Planner, plan: ViewPlan) -> pa.RecordBatchReader:
+    view, files, scope = plan.view, plan.segments, plan.scope
     planned = runs(entries(files))
-    session.is_frugal = any(not run.is_ordered and run.rows > WINDOW_ROWS for run in planned)
+    is_frugal = any(not run.is_ordered and run.rows > WINDOW_ROWS for run in planned)
+    session = Session(planner, Database.FRUGAL if is_frugal else Database.SHARED, verify=True)
+    schema = view_schema(session, view, plan.columns)
     listed = ", ".join(map(identifier, schema.names))
 
     def through_duckdb(run: Run) -> Iterator[pa.RecordBatch]:
-        session.define_helpers(view)
+        session.define_macros_of(view)
         if run.is_ordered:
             for part in _parts(run):
-                select = session.views.select_from(view, part.of(files), scope)
-                yield from session.passed_on(f"SELECT {listed} FROM ({select})", PASSED_ROWS)
+                select = session.select_of(plan.of_segments(part.of(files)))
+                yield from session.batches_as_stored(f"SELECT {listed} FROM ({select})", PASSED_ROWS)
             return
         own = run.of(files)
         for window in time_windows(*(own[name].to_numpy() for name in ("first_ns", "last_ns", "rows"))):
-            select = session.views.select_from(view, within(own, window), scope & window)
+            select = session.select_of(plan.of_segments(own).narrowed(window))
             yield from session.batches(
-                session.select(f"SELECT {listed} FROM ({select}) ORDER BY {', '.join(_ORDER)}")
+                session.relation(f"SELECT {listed} FROM ({select}) ORDER BY {', '.join(_ORDER)}")
             )
 
     def batches() -> Iterator[pa.RecordBatch]:
         for run in planned:
             names = schema.names if run.is_ordered else [*dict.fromkeys([*schema.names, *_ORDER])]
             direct = (
-                session.direct(view, files, names, scope)
+                arrow_reader(session, ViewPlan(view, files, scope, tuple(names)))
                 if run.is_ordered or run.rows <= WINDOW_ROWS
                 else None
             )

@@ -1,0 +1,1 @@
+"""What ohlcv() needs besides its SQL."""

@@ -1,0 +1,1 @@
+"""DuckDB: opening it, letting it reach the lake's files, and understanding its errors."""

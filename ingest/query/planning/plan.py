@@ -1,0 +1,44 @@
+"""What the planner decides. A plan is plain data, and never changes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from ingest.common.scope import EVERYTHING, Scope
+from ingest.lake.catalog.entry_tables import within
+
+
+@dataclass(frozen=True, eq=False)
+class ViewPlan:
+    """How to read one market view or stored table."""
+
+    view: str
+    segments: pa.Table
+    """What is read. Where another source hides some rows, the table has the HIDDEN column."""
+    scope: Scope = EVERYTHING
+    """Of the segments' rows, those in this scope's days and times are wanted."""
+    columns: tuple[str, ...] | None = None
+    """None stands for all of the view's."""
+
+    def narrowed(self, scope: Scope) -> "ViewPlan":
+        """Return the plan for those of the rows that are also in a scope."""
+        return replace(self, segments=within(self.segments, scope), scope=self.scope & scope)
+
+    def of_segments(self, segments: pa.Table) -> "ViewPlan":
+        """Return the plan for some of the segments."""
+        return replace(self, segments=segments)
+
+
+@dataclass(frozen=True, eq=False)
+class QueryPlan:
+    """All that one statement, stream, export or chart reads."""
+
+    scope: Scope = EVERYTHING
+    """The request's `instrument`, `start` and `end`, which narrow every view."""
+    asked: Mapping[str, Scope] = field(default_factory=dict)
+    """The names that the request itself uses, each with what its own conditions leave of it."""
+    names: Mapping[str, Scope] = field(default_factory=dict)
+    """Those names and all that they rely on, in the order in which to define them."""
+    views: Mapping[str, ViewPlan] = field(default_factory=dict)
+    """The plans of those names that read data files."""

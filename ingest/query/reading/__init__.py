@@ -1,0 +1,1 @@
+"""Rows without a query: the Arrow reader, and the order of `read`, `replay` and exports."""

@@ -1,0 +1,233 @@
+"""Run any statements that a user writes, one after another, on a private database.
+
+The views that a statement needs are created just before it, and dropped before the next. Where its tree says
+what it reads, they list only the files that its conditions leave. For any other statement DuckDB's binder is
+asked, and each view that it misses is created whole.
+"""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import duckdb
+
+from ingest.common.scope import NOTHING, Scope
+from ingest.lake.errors import NoLakeError
+from ingest.query.bars.days_left_out import days_left_out_of_query
+from ingest.query.connecting import PRIVATE_SCHEMA, copy_privately
+from ingest.query.engine import errors
+from ingest.query.planning import syntax
+from ingest.query.planning.conditions import ConditionReader
+from ingest.query.planning.constants import Constants, Parameters
+from ingest.query.planning.plan import QueryPlan
+from ingest.query.planning.plan_warnings import plan_warnings
+from ingest.query.planning.pruning import scopes_read
+from ingest.query.planning.selects import Select, parse_select
+from ingest.query.session import LENT_PREFIX, Relation, Session
+from ingest.query.sql_text import words
+from ingest.query.views.statements import Definition, ViewWriter
+
+T = TypeVar("T")
+_Kind = duckdb.StatementType
+_KINDS_THAT_CREATE_NOTHING = (_Kind.SELECT, _Kind.SET, _Kind.INSERT, _Kind.COPY, _Kind.UPDATE, _Kind.DELETE)
+_KINDS_THAT_EXPLAIN_BINDS = (_Kind.CALL, _Kind.COPY, _Kind.CREATE, _Kind.INSERT)
+_LISTS_THE_CATALOG = re.compile(
+    r"\b(show|describe|pragma\w*|information_schema|(duckdb|pg|sqlite)_\w+)\b", re.I
+)
+_END_OF_THE_HEAD = re.compile(r"\(|\bAS\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _UserObjects:
+    """The names of what the user has created or attached, in lower case."""
+
+    tables: set[str] = field(default_factory=set)
+    views: set[str] = field(default_factory=set)
+    macros: set[str] = field(default_factory=set)
+    in_search_path: set[str] = field(default_factory=set)
+    """Those that a bare name finds. Such a name is no longer the lake's."""
+
+
+class ScriptRunner:
+    def __init__(self, session: Session, scope: Scope, frame_names: frozenset[str] = frozenset()) -> None:
+        """`frame_names` are those of the data frames that the session's connection has been given."""
+        self._session = session
+        self._planner = session.planner
+        self._scope = scope
+        self._frame_names = frame_names
+        self._user_objects: _UserObjects | None = _UserObjects()
+        """None while they have to be looked up again."""
+        self._database = "temp"
+        """Where the views are created."""
+        self._defined: dict[str, Definition] = {}
+        """What the present statement has been given."""
+        self._plans: list[QueryPlan] = []
+        self._warnings: list[str] = []
+
+    def run(self, script: str, parameters: Parameters = None) -> Relation | None:
+        """Carry out every statement, but only bind a last SELECT. The parameters are the last one's."""
+        with self._session.translating_errors():
+            statements = self._session.connection.extract_statements(syntax.without_its_end(script))
+            for statement in statements[:-1]:
+                self._run_one(statement, None, is_last=False)
+            return self._run_one(statements[-1], parameters, is_last=True) if statements else None
+
+    def take_warnings(self) -> list[str]:
+        """Return the warnings about the statements since the last call."""
+        warnings = [*plan_warnings(self._planner, self._plans), *self._warnings]
+        self._plans = []
+        self._warnings = []
+        return list(dict.fromkeys(warnings))
+
+    def plan_without_running(self, script: str, parameters: Parameters = None) -> list[QueryPlan]:
+        """Return the plan of each statement. Only settings are carried out, since constants need them."""
+        plans = []
+        with self._session.translating_errors():
+            statements = self._session.connection.extract_statements(syntax.without_its_end(script))
+            for statement in statements:
+                planned = self._plan(statement.query, parameters if statement is statements[-1] else None)
+                named = [name for name in self._lake_names() if name in words(statement.query)]
+                plans.append(planned[1] if planned else self._planner.plan_whole(named, self._scope))
+                if statement.type == _Kind.SET and not named:
+                    self._session.connection.execute(statement.query)
+        return plans
+
+    def _run_one(
+        self, statement: "duckdb.Statement", parameters: Parameters, is_last: bool
+    ) -> Relation | None:
+        connection = self._session.connection
+        text = statement.query
+        self.drop_views()
+        # A temporary view can be made in any transaction and after any USE, but `memory.trades` misses it.
+        if "memory" in words(text):
+            self._database = "memory"
+
+        planned = self._plan(text, parameters)
+        if planned:
+            select, plan, constants = planned
+            self._define(plan)
+            self._warnings += days_left_out_of_query(self._session, select, plan, constants)
+        elif _LISTS_THE_CATALOG.search(text) and self._binds(statement, parameters):
+            self._define_the_rest_with_no_files()
+
+        if is_last:
+            relation = self._defining_what_is_missed(lambda: connection.sql(text, params=parameters))
+        else:
+            relation = None
+            self._defining_what_is_missed(lambda: connection.execute(text).fetchall())
+        if statement.type not in _KINDS_THAT_CREATE_NOTHING or "use" in words(text):
+            self._user_objects = None
+        if statement.type == _Kind.CREATE and self._database == "memory":
+            for name in words(_END_OF_THE_HEAD.split(text)[0]):  # It may have replaced a view of the lake's.
+                self._defined.pop(name, None)
+        return relation
+
+    def _plan(self, text: str, parameters: Parameters) -> tuple[Select, QueryPlan, Constants] | None:
+        """Return None for a statement that may read a view without saying so."""
+        connection = self._session.connection
+        select = parse_select(lambda: connection, syntax.select_within(syntax.without_its_end(text)))
+        if select is None:
+            return None
+        with suppress(*syntax.UNEXPECTED):
+            user = self._look_up_user_objects()
+            lake_names = self._lake_names()
+            table_names = ({*lake_names, *user.tables} - user.views) | self._frame_names
+            lent_names = {name for name in words(text) if name.startswith(LENT_PREFIX)}
+            if select.says_what_it_reads(table_names | lent_names, user.macros):
+                constants = Constants(lambda: connection, parameters, has_default_settings=False)
+                asked = scopes_read(select, lake_names, ConditionReader(constants, self._planner.symbols))
+                return select, self._planner.plan(asked, self._scope), constants
+        return None
+
+    def _lake_names(self) -> list[str]:
+        taken = self._look_up_user_objects().in_search_path
+        return [name for name in self._planner.public_names if name not in taken]
+
+    def _look_up_user_objects(self) -> _UserObjects:
+        if self._user_objects is None:
+            rows = self._session.connection.execute(_USER_OBJECTS).fetchall()
+            rows = [(kind, name, is_found) for kind, name, is_found in rows if name not in self._defined]
+            self._user_objects = _UserObjects(
+                tables={name for kind, name, _ in rows if kind == "table"},
+                views={name for kind, name, _ in rows if kind == "view"},
+                macros={name for kind, name, _ in rows if kind == "macro" and not name.startswith("_")},
+                in_search_path={name for _, name, is_found in rows if is_found},
+            )
+        return self._user_objects
+
+    def _define(self, plan: QueryPlan) -> None:
+        for definition in self._definitions_missing(plan):
+            self._create(definition)
+        self._plans.append(plan)
+
+    def _definitions_missing(self, plan: QueryPlan) -> list[Definition]:
+        connection = self._session.connection
+        access = self._session.access(list(plan.views.values()))
+        writer = ViewWriter(
+            self._planner, replace(access, lend=lambda rows: copy_privately(connection, rows))
+        )
+        taken = self._look_up_user_objects().in_search_path.intersection(self._planner.public_names)
+        return [writer.definition(plan, name) for name in plan.names if name not in {*taken, *self._defined}]
+
+    def _create(self, definition: Definition) -> None:
+        qualified = definition._replace(name=f"{self._database}.main.{definition.name}")
+        self._session.connection.execute(qualified.create(is_temporary=self._database == "temp"))
+        self._defined[definition.name] = definition
+
+    def _defining_what_is_missed(self, attempt: Callable[[], T]) -> T:
+        while True:
+            try:
+                return attempt()
+            except duckdb.Error as error:
+                name = (errors.unknown_table(error) or "").lower()
+                if name not in self._planner.public_names or name in self._defined:
+                    raise
+                before = len(self._defined)
+                self._define(self._planner.plan_whole([name], self._scope))
+                if len(self._defined) == before:
+                    raise
+
+    def _binds(self, statement: "duckdb.Statement", parameters: Parameters) -> bool:
+        """Create the views that a statement reads, without running it. Returns whether that is sure."""
+        if statement.type == _Kind.PRAGMA:
+            return True
+        if statement.type != _Kind.SELECT and statement.type not in _KINDS_THAT_EXPLAIN_BINDS:
+            return False
+        probe = statement.query if statement.type == _Kind.SELECT else f"EXPLAIN {statement.query}"
+        try:
+            self._defining_what_is_missed(lambda: self._session.connection.sql(probe, params=parameters))
+        except duckdb.Error:
+            return False
+        return statement.type == _Kind.SELECT or (statement.type != _Kind.CREATE and not self._defined)
+
+    def _define_the_rest_with_no_files(self) -> None:
+        """Let a statement such as SHOW TABLES list the views that it does not read."""
+        with suppress(NoLakeError):
+            plan = self._planner.plan_whole(self._lake_names(), NOTHING)
+            for definition in self._definitions_missing(plan):
+                # A macro may use a name that the user has taken.
+                with suppress(duckdb.BinderException, duckdb.CatalogException):
+                    self._create(definition)
+
+    def drop_views(self) -> None:
+        """Drop what the last statement was given. Its relation cannot be run after that."""
+        if not self._defined:
+            return
+        drops = [definition.drop(self._database) for definition in reversed(self._defined.values())]
+        # In a transaction that has failed nothing can be dropped, and its ROLLBACK does that.
+        with suppress(duckdb.TransactionException):
+            self._session.connection.execute("; ".join(drops))
+            self._session.connection.execute(f"DROP SCHEMA IF EXISTS {PRIVATE_SCHEMA} CASCADE")
+        self._defined.clear()
+
+
+_USER_OBJECTS = """
+SELECT kind, lower(name), in_search_path(database_name, schema_name) FROM (
+    SELECT 'table' AS kind, table_name AS name, database_name, schema_name FROM duckdb_tables()
+    UNION ALL SELECT 'view', view_name, database_name, schema_name FROM duckdb_views() WHERE NOT internal
+    UNION ALL SELECT 'macro', function_name, database_name, schema_name FROM duckdb_functions()
+              WHERE NOT internal AND function_type LIKE '%macro'
+)
+"""
