@@ -60,6 +60,8 @@ def _write_copied_lake(bench: Bench, folder: Path, instrument_count: int, day_co
                     last_day=day,
                     first_ns=segment.first_ns + shift_ns,
                     last_ns=segment.last_ns + shift_ns,
+                    first_recv_ns=segment.first_recv_ns + shift_ns,
+                    last_recv_ns=segment.last_recv_ns + shift_ns,
                 )
             )
 

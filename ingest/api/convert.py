@@ -47,20 +47,20 @@ def convert(
     item = Input(path, read_options or ReadOptions(), include, storage_options=storage_options)
     with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
         lake = Lake(folder, storage_options=storage_options)
-        report = _read(lake, item, instrument, timeframe)
+        report = _ingest_the_input(lake, item, instrument, timeframe)
         formats = {source.format for source in report.sources}
-        chosen: dict[str, Any] = {
+        selection: dict[str, Any] = {
             "start": start,
             "end": end,
             "view": view,
             "timeframe": timeframe,
             "basis": basis,
         }
-        is_whole = not any(chosen.values()) and not (
+        is_whole = not any(selection.values()) and not (
             instrument or item.options.instrument or item.options.prefix
         )
         as_it_is = is_whole and len(report.sources) == 1 and formats == {request.needed_target.name}
-        done = lake.export(
+        exported = lake.export(
             out,
             write_options,
             format=format,
@@ -68,15 +68,15 @@ def convert(
             instrument=instrument and (item.options.prefix or "") + instrument,
             opens=opens,
             force=force,
-            **chosen,
+            **selection,
         )
     for name, text in report.warnings:
         warnings.warn(f"{name}: {text}", TicklakeWarning, stacklevel=2)
-    return replace(done, notes=[*(f"{name}: {text}" for name, text in report.notes), *done.notes])
+    return replace(exported, notes=[*(f"{name}: {text}" for name, text in report.notes), *exported.notes])
 
 
-def _read(lake: Lake, item: Input, instrument: str | None, timeframe: str | None) -> IngestReport:
-    """The instrument and the timeframe that are asked for also stand in for those that the input lacks."""
+def _ingest_the_input(lake: Lake, item: Input, instrument: str | None, timeframe: str | None) -> IngestReport:
+    """Ingest the input. The instrument and timeframe that are asked for stand in for any that it lacks."""
 
     def ingest(**changes: Any) -> IngestReport:
         nonlocal item
@@ -90,9 +90,10 @@ def _read(lake: Lake, item: Input, instrument: str | None, timeframe: str | None
     names = [row["instrument"] for row in lake.sql("SELECT instrument FROM instruments").to_list()]
     if instrument and len(names) == 1 and names != [(item.options.prefix or "") + instrument] and report.ok:
         report = replace(ingest(instrument=instrument), warnings=report.warnings)
-    if failed := [source for source in report.sources if source.error]:
-        more = f" (and {counted(len(failed) - 1, 'other source')} failed)" * (len(failed) > 1)
-        raise FormatError(f"{failed[0].name}: {failed[0].error}{more}")
+    failed = [source for source in report.sources if source.error]
+    if failed:
+        others = f" (and {counted(len(failed) - 1, 'other source')} failed)" if len(failed) > 1 else ""
+        raise FormatError(f"{failed[0].name}: {failed[0].error}{others}")
     if not report.sources:
         raise UsageError(f'{item.path} holds no market data. A folder\'s tables need --include "*.csv".')
     return report

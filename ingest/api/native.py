@@ -25,9 +25,9 @@ from ingest.formats.reading import read
 from ingest.jobs.export.job import write
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
 from ingest.lake.catalog.entries import Segment
-from ingest.lake.catalog.entry_tables import is_in, segments_from_table, segments_to_table
+from ingest.lake.catalog.entry_tables import segments_to_table
 from ingest.lake.files.measuring import measure_chunks
-from ingest.lake.overlaps.visibility import HIDDEN, Visibility, public_views
+from ingest.lake.overlaps.visibility import Visibility, public_views
 from ingest.lake.protection import refuse_output_in_a_lake
 from ingest.sources import identity
 from ingest.sources.discovery import Discovery, Input
@@ -69,13 +69,13 @@ class NativeFile:
     def format(self) -> str:
         return self._codec.name
 
-    def _readings(self, wanted: ReadRequest) -> Iterator[tuple[Source, DecodedSource]]:
+    def _decode(self, request: ReadRequest) -> Iterator[tuple[Source, DecodedSource]]:
         for source in self._sources:
-            with source.file.open() as stream, read(source, stream, wanted) as reading:
+            with source.file.open() as stream, read(source, stream, request) as reading:
                 yield source, reading
 
-    def _chunks(self, wanted: ReadRequest) -> Generator[tuple[Source, DecodedSource, Chunk], None, None]:
-        for source, reading in self._readings(wanted):
+    def _chunks(self, request: ReadRequest) -> Generator[tuple[Source, DecodedSource, Chunk], None, None]:
+        for source, reading in self._decode(request):
             yield from ((source, reading, chunk) for chunk in reading.chunks)
             for warning in reading.warnings:
                 warnings.warn(f"{source.name}: {warning}", TicklakeWarning, stacklevel=3)
@@ -84,7 +84,7 @@ class NativeFile:
         """Read it all, keeping only totals."""
         segments: list[Segment] = []
         readings = []
-        for source, reading in self._readings(ReadRequest()):
+        for source, reading in self._decode(ReadRequest()):
             segments += measure_chunks(TABLES, reading.chunks, source.name)
             readings.append((source, replace(reading, chunks=())))
         recorded = [segment for segment in segments if not TABLES[segment.partition.table].derived]
@@ -119,7 +119,8 @@ class NativeFile:
         scope = Scope.of(None, start, end)
         for *_, chunk in self._chunks(ReadRequest(scope.span, derived=False)):
             for table, batch in chunk.items():
-                if not TABLES[table].derived and (rows := _within(batch, scope)).num_rows:
+                rows = _within(batch, scope)
+                if rows.num_rows and not TABLES[table].derived:
                     yield table, rows
 
     def read(
@@ -131,51 +132,41 @@ class NativeFile:
         limit: int | None = None,
     ) -> "Result":
         """Read a market view's rows into memory, in the file's order. By default, the view it starts with."""
-        from ingest.query.results.result import result_of
-        from ingest.query.session import Session
+        from ingest.query.in_memory import view_of_batches
         from ingest.query.views.definitions import market_views
-        from ingest.query.views.scans import scan_stream
-        from ingest.query.views.statements import market_view
 
         scope = Scope.of(None, start, end)
         view = view or self._first_view(scope)
         if view not in market_views():
             raise UsageError(f"there is no view named {view!r}.{did_you_mean(view, market_views())}")
-        session = Session.on(no_lake())
-        held: dict[str, list[pa.RecordBatch]] = {t.name: [] for t in self._codec.tables if view in t.views}
+        batches_by_table, headers = self._collect(view, scope, limit)
+        return view_of_batches(no_lake(), view, batches_by_table, headers, limit)
+
+    def _collect(
+        self, view: str, scope: Scope, limit: int | None
+    ) -> tuple[dict[str, list[pa.RecordBatch]], dict[str, str]]:
+        """Return the stored rows that feed a view, each with its `source_id`, and each source's header."""
+        batches_by_table = defaultdict(list)
         headers: dict[str, str] = {}
-        count = 0
-        for source, reading, chunk in self._chunks(
-            ReadRequest(scope.span, derived=view in ("quotes", "depth"))
-        ):
-            if (source_id := identity.make_source_id(source.file.uri, source.key)) not in headers:
-                headers[source_id] = json.dumps(reading.header)
-            for table in chunk.keys() & held:
-                if found := TABLES[table].views[view](rows := _within(chunk[table], scope)):
-                    held[table].append(
-                        rows.append_column("source_id", label_array([source_id], np.zeros(len(rows))))
-                    )
-                    count += found
-            if limit is not None and count >= limit:
+        view_rows = 0
+        request = ReadRequest(scope.span, derived=view in ("quotes", "depth"))
+        for source, decoded, chunk in self._chunks(request):
+            source_id = identity.make_source_id(source.file.uri, source.key)
+            if source_id not in headers:
+                headers[source_id] = json.dumps(decoded.header)
+            for table, batch in chunk.items():
+                rows = _within(batch, scope)
+                count = TABLES[table].views[view](rows) if view in TABLES[table].views else 0
+                if count:
+                    source_ids = label_array([source_id], np.zeros(len(rows)))
+                    batches_by_table[table].append(rows.append_column("source_id", source_ids))
+                    view_rows += count
+            if limit is not None and view_rows >= limit:
                 break
-        tables = _as_in_a_lake(
-            {name: pa.Table.from_batches(rows) for name, rows in held.items() if rows}, view
-        )
-        scans = {
-            name: scan_stream(TABLES[name], f"({session.lend(rows)})", headers)
-            for name, rows in tables.items()
-        }
-        session.define_macros_of(view)
-        ranks = session.lend(
-            pa.table({"source_id": pa.array(list(headers), pa.string()), "rank": np.arange(len(headers))})
-        )
-        rows_of_view = market_view(view, scans)
-        ordered = f"SELECT v.* FROM ({rows_of_view}) AS v JOIN ({ranks}) USING (source_id) ORDER BY rank, seq"
-        return result_of(
-            session, session.relation(ordered if limit is None else f"{ordered} LIMIT {int(limit)}")
-        )
+        return batches_by_table, headers
 
     def _first_view(self, scope: Scope) -> str:
+        """Return the view to which the first chunk gives the most rows."""
         with closing(self._chunks(ReadRequest(scope.span, derived=False))) as chunks:
             chunk = next((chunk for *_, chunk in chunks), {})
         counts = Counter(dict.fromkeys(self._codec.target.keeps if self._codec.target else ["bars"], 0))
@@ -187,7 +178,8 @@ class NativeFile:
 def _within(batch: pa.RecordBatch, scope: Scope) -> pa.RecordBatch:
     if scope == Scope():
         return batch
-    times, days = to_numpy(batch["ts"].cast(UTC_NS)), to_numpy(batch["date"])
+    times = to_numpy(batch["ts"].cast(UTC_NS))
+    days = to_numpy(batch["date"])
     keep = np.ones(len(batch), bool)
     for values, low, high in (
         (times, scope.first_ns, scope.last_ns),
@@ -197,56 +189,23 @@ def _within(batch: pa.RecordBatch, scope: Scope) -> pa.RecordBatch:
     return batch.filter(pa.array(keep))
 
 
-def _as_in_a_lake(tables: dict[str, pa.Table], view: str) -> dict[str, pa.Table]:
-    """Leave out the rows of an order log that a lake would hide behind recorded ones."""
-    if len(tables) < 2 or not any(view in TABLES[name].fallback_views for name in tables):
-        return tables
-    batches_by_source = defaultdict(list)
-    for name, rows in tables.items():
-        for batch in rows.to_batches():
-            batches_by_source[batch["source_id"][0].as_py()].append({name: batch})
-    segments = [
-        segment
-        for source_id, chunks in batches_by_source.items()
-        for segment in measure_chunks(TABLES, chunks, source_id)
-    ]
-    shown = Visibility(TABLES).plan_segments(segments_to_table(segments), view, Scope())
-    hidden = shown[HIDDEN].to_pylist() if HIDDEN in shown.column_names else [[]] * shown.num_rows
-
-    kept = defaultdict(list)
-    for segment, hidden_ranges in zip(segments_from_table(shown), hidden, strict=True):
-        name = segment.partition.table
-        rows = tables[name]
-        times = rows["ts"].cast(UTC_NS).cast(pa.int64()).to_numpy()
-        is_shown = is_in(rows["source_id"], [segment.source_id]) & is_in(
-            rows["instrument"], [segment.partition.instrument]
-        )
-        is_shown &= rows["date"].cast(pa.int32()).to_numpy() == segment.first_day
-        for hidden_range in hidden_ranges:
-            is_shown &= (times < hidden_range["first_ns"]) | (times > hidden_range["last_ns"])
-        kept[name].append(rows.filter(is_shown))
-    return {name: pa.concat_tables(parts) for name, parts in kept.items()}
-
-
 def open_file(
     path: PathLike, options: ReadOptions | None = None, *, storage_options: StorageOptions | None = None
 ) -> NativeFile:
     """Open a native file of any format, recognised by its content."""
     sources = []
-    for found in Discovery(Input(path, options or ReadOptions(), storage_options=storage_options)):
-        if isinstance(found, Source):
-            sources.append(found)
-        elif found.kind == "failure":
-            raise FormatError(f"{found.name}: {found.cause}")
-        elif found.kind == "warning":
-            warnings.warn(f"{found.name}: {found.cause}", TicklakeWarning, stacklevel=2)
-    if len(formats := sorted({source.format for source in sources})) != 1:
-        held = (
-            f"several formats ({', '.join(formats)}); name one file, or ingest them"
-            if formats
-            else "no market data"
-        )
-        raise FormatError(f"{Location.of(path, storage_options)} holds {held}")
+    for item in Discovery(Input(path, options or ReadOptions(), storage_options=storage_options)):
+        if isinstance(item, Source):
+            sources.append(item)
+        elif item.kind == "failure":
+            raise FormatError(f"{item.name}: {item.cause}")
+        elif item.kind == "warning":
+            warnings.warn(f"{item.name}: {item.cause}", TicklakeWarning, stacklevel=2)
+    formats = sorted({source.format for source in sources})
+    if len(formats) != 1:
+        several = f"several formats ({', '.join(formats)}); name one file, or ingest them"
+        contents = several if formats else "no market data"
+        raise FormatError(f"{Location.of(path, storage_options)} holds {contents}")
     return NativeFile(sources)
 
 

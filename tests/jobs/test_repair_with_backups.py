@@ -90,6 +90,8 @@ def test_a_backup_from_before_a_merge_makes_up_for_the_merged_file(lake, keep_da
     lake.ingest(put("2.stchx", stchx(bars(1, start=MONDAY + 2 * DAY, price=50))))
     lake.compact()
     lake.vacuum(keep_days=keep_days)
+    for retired in Path("lake/_history").rglob("*.retired"):
+        retired.unlink()
     flip(only_file("stchx_bars/**/*.parquet"), 60)
     if is_repaired_first:
         quietly(lake.repair)

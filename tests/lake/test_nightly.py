@@ -294,9 +294,20 @@ def test_merged_rows_and_their_sources_come_back_from_the_data_files_alone(ten_n
 
 
 @pytest.mark.slow
+def test_a_damaged_merged_file_is_made_again_from_its_retired_parts(ten_nights):
+    lake = ten_nights
+    lake.compact()
+    before = rows(lake, "FROM bars ORDER BY ALL")
+    flip(Path("lake", files_on_disk()[0]), 50)
+    assert quietly(lake.repair).lost == []
+    assert rows(lake, "FROM bars ORDER BY ALL") == before
+    assert (lake.check().integrity, files_on_disk()) == ([], live_files(lake))
+
+
 def test_a_damaged_merged_file_blocks_only_its_sources_until_a_repair(ten_nights):
     lake = ten_nights
     lake.compact()
+    lake.vacuum(keep_days=0)
     flip(Path("lake", files_on_disk()[0]), 50)
     report = quietly(lake.ingest, [daily_file(1, price=101), put("other.stchx", stchx(bars(1)))], DAILY)
     assert [source.outcome for source in report.sources] == ["failed", "ingested"]

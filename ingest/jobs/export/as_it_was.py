@@ -13,6 +13,7 @@ from ingest.storage.atomic_output import atomic_output
 
 
 def as_it_was(version: LakeVersion, source: SourceEntry, request: Request) -> ExportReport:
+    """Write a source from its stored rows and its header. No query engine is needed for that."""
     codec = FORMATS[source.format]
     assert codec.write
     stored = version.snapshot.segments_of_sources([source.source_id])[source.source_id]
@@ -24,5 +25,9 @@ def as_it_was(version: LakeVersion, source: SourceEntry, request: Request) -> Ex
         closing(prefetch(read_source(version.root, segments))) as chunks,
     ):
         codec.write(header, chunks, path)
-    notes = ["the source is partial, so this holds only the records that the lake has"] * (source.is_partial)
+    notes = (
+        ["the source is partial, so this holds only the records that the lake has"]
+        if source.is_partial
+        else []
+    )
     return ExportReport(str(request.out), source.format, source.rows, [*notes, *version.warnings])

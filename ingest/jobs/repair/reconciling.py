@@ -58,9 +58,9 @@ class Reconciliation:
 
         self._strays = StrayFiles(catalog, self._survey, lost_checksums)
         displaced = set(self._survey.displaced) - unusable
-        # A backup from before a merge puts the merged file's parts back into the table folders.
-        put_back = set(self._survey.unmoved) - self._faults.keys() if lost_checksums else set()
-        spares = find_spare_segments(catalog.state, put_back)
+        # A merged file's parts are still in the history folder, or have come back with a backup.
+        sound_retired = {file.path for file in retired_files} - self._faults.keys()
+        spares = find_spare_segments(catalog.state, sound_retired if lost_checksums else ())
         chooser = SourceChooser(catalog, self._strays, spares, unusable, displaced, self.report)
         self._change_sources(chooser.choices)
         self._change_files(chooser.choices, chooser.listed, {*unusable, *displaced})

@@ -40,11 +40,20 @@ def find_overlaps(visibility: Visibility, segments: pa.Table, scope: Scope) -> I
 
 def find_overlaps_in_view(visibility: Visibility, segments: pa.Table, view: str) -> Iterator[Overlap]:
     """Yield the overlaps among segments that feed a view."""
+    candidates = possibly_overlapping(segments, view, visibility.tables).sort_by("instrument")
+    start = 0
+    # Most callers want only the first, so one instrument is looked at after another.
+    for count in candidates["instrument"].value_counts().field("counts").to_pylist():
+        yield from _overlaps_of_one_instrument(visibility, candidates.slice(start, count), view)
+        start += count
+
+
+def _overlaps_of_one_instrument(visibility: Visibility, segments: pa.Table, view: str) -> Iterator[Overlap]:
     tables = visibility.tables
     by_series: dict[tuple[object, ...], list[Extent]] = defaultdict(list)
-    for extent in extents_of(possibly_overlapping(segments, view, tables)):
+    for extent in extents_of(segments):
         partition = extent.partition
-        by_series[partition.instrument, partition.timeframe, partition.basis].append(extent)
+        by_series[partition.timeframe, partition.basis].append(extent)
     for extents in by_series.values():
         running: list[Extent] = []
         for extent in sorted(extents, key=lambda extent: extent.time_range(view, tables)):

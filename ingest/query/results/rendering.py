@@ -14,7 +14,7 @@ _CONTROL = r"[\x00-\x08\x0b-\x1f\x7f-\x9f\x{202a}-\x{202e}\x{2066}-\x{2069}]"
 
 
 def _lines(session: Session, relation: Relation, line: str, on_terminal: bool) -> Iterator[memoryview]:
-    """The text of every row, a batch at a time."""
+    """Yield the text of the rows, a batch at a time. `line` is SQL for the text of one."""
     if on_terminal:
         line = f"regexp_replace({line}, '{_CONTROL}', '\ufffd', 'g')"
     with session.translating_errors():
@@ -26,6 +26,7 @@ def _lines(session: Session, relation: Relation, line: str, on_terminal: bool) -
 
 
 def _csv_field(text: str, is_text: bool, for_spreadsheet: bool) -> str:
+    """Return SQL for one CSV field, given SQL for its value as text."""
     if not is_text:
         return f"coalesce({text}, '')"
     if for_spreadsheet:
@@ -56,7 +57,7 @@ def write_csv(
 
 
 def kind_of(sql_type: object) -> str:
-    """A "number" or a "time", whose spelling holds no comma, quote or formula; else "text"."""
+    """Return "number" or "time" for a type whose values hold no comma, quote or formula, else "text"."""
     if re.fullmatch(r"\w*INT|U?INTEGER|DOUBLE|FLOAT|DECIMAL\([\d, ]+\)", str(sql_type)):
         return "number"
     return "time" if re.fullmatch(r"DATE|TIME[\w ]*|INTERVAL", str(sql_type)) else "text"
@@ -97,7 +98,7 @@ def write_parquet(session: Session, relation: Relation, out: BinaryIO) -> None:
 
 
 def first_rows(session: Session, relation: Relation, count: int) -> list[tuple[str | None, ...]]:
-    """Up to `count` rows, as text."""
+    """Return up to `count` rows, as text."""
     fields = ", ".join(f"#{place}::VARCHAR" for place in range(1, len(relation.columns) + 1))
     with session.translating_errors():
         return relation.limit(count).project(fields).fetchall()

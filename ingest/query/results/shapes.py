@@ -20,7 +20,7 @@ _NULLABLE = {pa.int64(): "Int64", pa.uint64(): "UInt64"}
 
 
 def distinct_names(names: list[str]) -> list[str]:
-    """A join may repeat a column's name, and a reader would keep only one of the two."""
+    """Add `_1`, `_2` and so on to repeated names. A join may repeat one, and a reader would drop it."""
     taken: dict[str, str] = {}
     for name in names:
         candidates = (name if n == 0 else f"{name}_{n}" for n in range(len(names) + 1))
@@ -42,7 +42,7 @@ def to_pandas(table: pa.Table) -> "pandas.DataFrame":
 
 
 def portable(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """With distinct names, and durations for intervals."""
+    """Return a batch that any library can take: with distinct names, and durations for intervals."""
     return pa.record_batch(list(map(_with_durations, batch.columns)), distinct_names(batch.schema.names))
 
 
@@ -51,10 +51,11 @@ def no_rows(schema: pa.Schema) -> pa.RecordBatch:
 
 
 def _with_durations(array: pa.Array) -> pa.Array:
+    """Turn the intervals in an array, however deeply they are nested, into durations."""
     kind = array.type
     if "month_day_nano_interval" not in str(kind):
         return array
-    array = pa.concat_arrays([array])  # which starts at offset 0
+    array = pa.concat_arrays([array])  # The copy starts at offset 0.
     nulls = array.is_null()
     if pa.types.is_struct(kind):
         return pa.StructArray.from_arrays(list(map(_with_durations, array.flatten())), kind.names, mask=nulls)
@@ -66,7 +67,8 @@ def _with_durations(array: pa.Array) -> pa.Array:
         return pa.FixedSizeListArray.from_arrays(_with_durations(array.values), kind.list_size, mask=nulls)
     if pa.types.is_nested(kind):
         return type(array).from_arrays(array.offsets, _with_durations(array.values), mask=nulls)
-    parts, mask = np.frombuffer(array.buffers()[1] or b"", _INTERVAL, len(array)), nulls.to_numpy(False)
+    parts = np.frombuffer(array.buffers()[1] or b"", _INTERVAL, len(array))
+    mask = nulls.to_numpy(zero_copy_only=False)
     if parts["months"][~mask].any():
         warnings.warn(
             "an interval has months, which are taken as 30 days each", TicklakeWarning, stacklevel=2
@@ -76,21 +78,21 @@ def _with_durations(array: pa.Array) -> pa.Array:
 
 
 def stream(schema: pa.Schema, batches: Iterator[pa.RecordBatch]) -> pa.RecordBatchReader:
-    """Its ids tell pandas to take a nullable type, since beside a NULL they would be rounded to floats."""
-    ids = [own for own in schema if own.name.endswith("_id") and own.type in _NULLABLE]
+    """Return a reader that tells pandas to keep ids as integers. Beside a NULL it would round them."""
+    ids = [field for field in schema if field.name.endswith("_id") and field.type in _NULLABLE]
     if not ids:
         return pa.RecordBatchReader.from_batches(schema, batches)
     columns = [
         {
-            "name": own.name,
-            "field_name": own.name,
-            "pandas_type": str(own.type),
-            "numpy_type": _NULLABLE[own.type],
+            "name": field.name,
+            "field_name": field.name,
+            "pandas_type": str(field.type),
+            "numpy_type": _NULLABLE[field.type],
             "metadata": None,
         }
-        for own in ids
+        for field in ids
     ]
-    said = {"pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})}
+    metadata = {"pandas": json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})}
     return pa.RecordBatchReader.from_batches(
-        schema.with_metadata(said), (batch.replace_schema_metadata(said) for batch in batches)
+        schema.with_metadata(metadata), (batch.replace_schema_metadata(metadata) for batch in batches)
     )

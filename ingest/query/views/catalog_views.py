@@ -4,21 +4,24 @@ import pyarrow as pa
 
 from ingest.common.scope import DAY_NS, EVERYTHING, MAX_NS, MIN_NS, Scope
 from ingest.common.tables import BOOK
-from ingest.lake.catalog.entry_tables import SOURCES, rows_with, within
+from ingest.lake.catalog.entry_tables import rows_with, within
 from ingest.lake.overlaps.book_sources import choose_book_sources
 from ingest.query.planning.planner import Planner
-from ingest.query.sql_text import with_table
+from ingest.query.sql_text import with_table, words
 from ingest.query.views.access import Access
 from ingest.query.views.definitions import definitions
 
 _ALL_TIME = Scope(None, MIN_NS // DAY_NS, MAX_NS // DAY_NS, MIN_NS, MAX_NS)
-_SOURCE_COLUMNS = [name for name in SOURCES.names if name != "copies"]
-_SOURCE_COLUMNS_OF_INSTRUMENTS = ["source_id", "format", "instruments", "last_ns", "header", "settings"]
 
 
 def select_catalog_view(planner: Planner, access: Access, name: str, scope: Scope) -> str:
     select = definitions().selects[name]
     snapshot = planner.snapshot
+
+    def lend_what_is_named(rows: pa.Table) -> str:
+        named = words(definitions().selects[name])
+        return access.lend(rows.select([column for column in rows.column_names if column in named]))
+
     if name == "_wanted":
         return with_table("catalog_wanted", _select_bounds(scope), select)
     if name == "_replays":
@@ -32,14 +35,12 @@ def select_catalog_view(planner: Planner, access: Access, name: str, scope: Scop
     if name == "files":
         if scope != EVERYTHING:  # A file is listed whole, whichever of its segments are in the scope.
             segments = rows_with(of_instruments, "path", segments["path"].to_pylist())
-        return with_table("catalog_files", access.lend(segments), select)
+        return with_table("catalog_files", lend_what_is_named(segments), select)
 
-    sources = _sources_of(snapshot.sources, segments, scope)
-    if name == "sources":
-        return with_table("catalog_sources", access.lend(sources.select(_SOURCE_COLUMNS)), select)
-    select = with_table("catalog_files", access.lend(segments), select)
-    lent_sources = access.lend(sources.select(_SOURCE_COLUMNS_OF_INSTRUMENTS))
-    return with_table("catalog_sources", lent_sources, f"FROM ({select})")
+    lent_sources = lend_what_is_named(_sources_of(snapshot.sources, segments, scope))
+    if name == "instruments":
+        select = f"FROM ({with_table('catalog_files', lend_what_is_named(segments), select)})"
+    return with_table("catalog_sources", lent_sources, select)
 
 
 def _sources_of(sources: pa.Table, segments: pa.Table, scope: Scope) -> pa.Table:
