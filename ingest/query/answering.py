@@ -18,6 +18,7 @@ from ingest.common.scope import Scope
 from ingest.lake.errors import MissingFileError
 from ingest.lake.handle import LakeHandle
 from ingest.query.bars.days_left_out import days_left_out_of_query
+from ingest.query.books.calls import books_of_query, with_only_the_files_of_book
 from ingest.query.engine.database import SharedDatabase
 from ingest.query.planning import syntax
 from ingest.query.planning.conditions import ConditionReader
@@ -102,11 +103,13 @@ def _answer_select(
     reader = ConditionReader(constants, planner.symbols)
     with session.translating_errors():
         plan = planner.plan(scopes_read(select, planner.public_names, reader), question.scope)
+        plan = with_only_the_files_of_book(planner, select, plan, constants)
         arrow_read = plan_arrow_read(session, select, plan, reader)
 
     @cache
     def bind() -> Relation:
         session.define(plan)
+        session.override(books_of_query(session, select, plan, constants))
         with session.translating_errors():
             return session.connection.sql(syntax.without_its_end(question.query), params=question.parameters)
 

@@ -16,6 +16,7 @@ import duckdb
 from ingest.common.scope import NOTHING, Scope
 from ingest.lake.errors import NoLakeError
 from ingest.query.bars.days_left_out import days_left_out_of_query
+from ingest.query.books.calls import books_of_query, with_only_the_files_of_book
 from ingest.query.connecting import PRIVATE_SCHEMA, copy_privately
 from ingest.query.engine import errors
 from ingest.query.planning import syntax
@@ -108,6 +109,8 @@ class ScriptRunner:
         if planned:
             select, plan, constants = planned
             self._define(plan)
+            if statement.type != _Kind.EXPLAIN:
+                self._replay_books(select, plan, constants)
             self._warnings += days_left_out_of_query(self._session, select, plan, constants)
         elif _LISTS_THE_CATALOG.search(text) and self._binds(statement, parameters):
             self._define_the_rest_with_no_files()
@@ -138,7 +141,8 @@ class ScriptRunner:
             if select.says_what_it_reads(table_names | lent_names, user.macros):
                 constants = Constants(lambda: connection, parameters, has_default_settings=False)
                 asked = scopes_read(select, lake_names, ConditionReader(constants, self._planner.symbols))
-                return select, self._planner.plan(asked, self._scope), constants
+                plan = self._planner.plan(asked, self._scope)
+                return select, with_only_the_files_of_book(self._planner, select, plan, constants), constants
         return None
 
     def _lake_names(self) -> list[str]:
@@ -161,6 +165,11 @@ class ScriptRunner:
         for definition in self._definitions_missing(plan):
             self._create(definition)
         self._plans.append(plan)
+
+    def _replay_books(self, select: Select, plan: QueryPlan, constants: Constants) -> None:
+        books = books_of_query(self._session, select, plan, constants)
+        if books is not None:
+            self._create(books)
 
     def _definitions_missing(self, plan: QueryPlan) -> list[Definition]:
         connection = self._session.connection

@@ -1,10 +1,14 @@
 """One DuckDB connection, on which plans of one version of a lake are defined and run."""
 
 import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from enum import Enum, auto
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -74,6 +78,21 @@ class Session:
         close_with(self, connection)
         return connection
 
+    @cached_property
+    def temporary_folder(self) -> Path:
+        """A new folder, which is removed when the session goes."""
+        folder = Path(tempfile.mkdtemp(prefix="ticklake-"))
+        weakref.finalize(self, _remove_folder, folder, os.getpid())
+        return folder
+
+    def with_a_private_database(self) -> "Session":
+        """Return a new session with this one's version, file checks and limits, even those of a SET."""
+        session = Session(self.planner, Database.PRIVATE)
+        session.checks = self.checks
+        ((memory, threads),) = self.rows("SELECT current_setting('memory_limit'), current_setting('threads')")
+        session.run([f"SET memory_limit = '{memory}'", f"SET threads = {threads}"])
+        return session
+
     # Defining views
 
     def define(self, plan: QueryPlan, copies: LocalCopies | None = None) -> None:
@@ -90,6 +109,11 @@ class Session:
     def define_macro(self, name: str) -> None:
         """Create one macro of sql/. What it relies on must exist already."""
         self._create(macro_definition(name))
+
+    def override(self, definition: Definition | None) -> None:
+        """Have a view or macro, if there is one, hide that of its name for this session alone."""
+        if definition is not None:
+            self.run([definition.create(is_temporary=True)])
 
     def define_macros_of(self, view: str) -> None:
         """Create the macros that the SELECT of a view relies on."""
@@ -177,3 +201,8 @@ class Session:
             yield
         except errors.ENGINE_ERRORS as error:
             raise errors.translate(error, self.lake.root, self.planner.public_names) from error
+
+
+def _remove_folder(folder: Path, owner_process_id: int) -> None:
+    if os.getpid() == owner_process_id:  # A forked process must leave its parent's files alone.
+        shutil.rmtree(folder, ignore_errors=True)

@@ -10,6 +10,8 @@ from ingest.common.tables import BOOK
 from ingest.jobs.plot.widths import Grid
 from ingest.lake.catalog.entry_tables import within
 from ingest.query.bars.days_left_out import days_left_out
+from ingest.query.books.calls import books_of_requests
+from ingest.query.books.replaying import BooksRequest
 from ingest.query.planning.plan import QueryPlan
 from ingest.query.planning.plan_warnings import plan_warnings
 from ingest.query.session import Session
@@ -139,8 +141,8 @@ class ChartQueries:
     # For depth over time
 
     def prepare_depth(self) -> None:
-        """Set up what `trade_spans`, `books` and `trades_by_interval` need."""
-        self._define("books", "_trades_by_interval")
+        """Set up what `trade_spans` and `trades_by_interval` need."""
+        self._define("_trades_by_interval")
 
     def trade_spans(self, days: list[int]) -> list[DaySpan]:
         """Return the times of the first and the last trade, for each of these days that has any."""
@@ -152,6 +154,10 @@ class ChartQueries:
 
     def books(self, width: str, levels: int) -> pa.Table:
         """Return the book at each whole multiple of a width."""
+        plan = self._session.planner.plan_whole(["books"], self.scope)
+        self._session.define(plan)
+        request = BooksRequest(self.symbol, width, levels)
+        self._session.override(books_of_requests(self._session, plan, [request]))
         return self._session.table(f"FROM books({literal(self.symbol)}, '{width}', levels := {levels})")
 
     def trades_by_interval(self, days: list[int], interval_us: int) -> pa.Table:

@@ -1,0 +1,1 @@
+"""Order books: the files that book() needs, and books() a day at a time."""
