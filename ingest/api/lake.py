@@ -24,6 +24,7 @@ from ingest.lake.paths import BarPeriod
 from ingest.storage.location import Location, PathLike, StorageOptions
 
 if TYPE_CHECKING:
+    import dask.dataframe
     import duckdb
     import pyarrow as pa
     from matplotlib.figure import Figure
@@ -227,6 +228,32 @@ class Lake:
             *plan_without_running(lake, Question.of(query, parameters, scope, False, tables))
         )
 
+    def to_dask(
+        self,
+        query: str,
+        parameters: Sequence[Any] | Mapping[str, Any] | None = None,
+        *,
+        split_by: Literal["date", "instrument"] = "date",
+        min_rows: int | None = None,
+        instrument: Instruments = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
+        tables: Mapping[str, Any] | None = None,
+    ) -> dask.dataframe.DataFrame:
+        """Return a lazy Dask DataFrame of a query that runs once for each day, or for each instrument.
+
+        Each run sees only the rows of its own day or instrument, in the lake as it is now. With `min_rows`,
+        small neighbours share a partition until they read so many rows, and the answer stays the same.
+        """
+        from ingest.jobs.cluster.frames import to_dask
+        from ingest.query.answering import Question
+
+        lake, scope = self._narrowed(instrument, start, end)
+        question = Question.of(query, parameters, scope, False, tables)
+        frame, query_warnings = to_dask(lake, question, split_by, min_rows)
+        _warn(query_warnings)
+        return frame
+
     def _workbench(
         self, instrument: Instruments = None, start: DateOrTime | None = None, end: DateOrTime | None = None
     ) -> Workbench:
@@ -385,11 +412,13 @@ class Lake:
         start: DateOrTime | None = None,
         end: DateOrTime | None = None,
         strict: bool = False,
+        scheduler: str | None = None,
+        progress: Callable[[int, int], None] | None = None,
     ) -> CheckReport:
         """Verify the files of every version that is kept, and look for oddities in the data."""
         from ingest.jobs.check.job import check
 
-        return check(*self._narrowed(instrument, start, end), strict)
+        return check(*self._narrowed(instrument, start, end), strict, scheduler, progress)
 
     def remove(self, source: PathLike | Iterable[PathLike], *, dry_run: bool = False) -> CleanReport:
         """Drop sources, each named by its id or by the path that it was ingested from."""
@@ -411,11 +440,13 @@ class Lake:
         start: DateOrTime | None = None,
         end: DateOrTime | None = None,
         dry_run: bool = False,
+        scheduler: str | None = None,
+        progress: Callable[[int, int], None] | None = None,
     ) -> CompactReport:
         """Leave one file in each partition whose rows fit one. No answer changes."""
         from ingest.jobs.compact import compact
 
-        report = compact(*self._narrowed(instrument, start, end), dry_run)
+        report = compact(*self._narrowed(instrument, start, end), dry_run, scheduler, progress)
         _warn(report.warnings)
         return report
 
@@ -452,11 +483,13 @@ class Lake:
         _warn(report.warnings)
         return report
 
-    def repair(self, *, dry_run: bool = False) -> RepairReport:
+    def repair(
+        self, *, dry_run: bool = False, progress: Callable[[int, int], None] | None = None
+    ) -> RepairReport:
         """Rebuild a damaged, outdated or missing catalog from the lake's own files. Deletes nothing."""
         from ingest.jobs.repair.job import repair
 
-        report = repair(self._handle, dry_run)
+        report = repair(self._handle, dry_run, progress)
         _warn([*(f"could not recover {line}" for line in report.lost), *report.warnings])
         return report
 

@@ -34,6 +34,7 @@ class TextFormat(StrEnum):
 
 JsonReport = Annotated[bool, Option("--json", help="Print the full report as JSON.")]
 JsonFormat = Annotated[bool, Option("--json", help="Short for --format json.")]
+Scheduler = Annotated[str | None, text_flag("ADDRESS", "Do the work on this Dask cluster.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Say what would happen, and change nothing.")]
 Overwrite = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
 Include = Annotated[list[str] | None, text_flag("PATTERN", "Only files that match. May be repeated.")]

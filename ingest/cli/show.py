@@ -4,16 +4,18 @@ import json
 import os
 import re
 import shutil
+import stat
 import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 import typer
 
+from ingest.cli.progress import ProgressBar, QueryProgressBar
 from ingest.common.errors import TicklakeWarning
 from ingest.common.text import printable
 from ingest.common.wording import some_of
@@ -110,14 +112,34 @@ def table(result: "Result", max_rows: int | None = None, advice: str = "--format
         else:
             width = None
             rows_that_fit = _PIPED_ROWS
-        grid = result._grid(max_rows or rows_that_fit)
+        with QueryProgressBar("querying"):
+            grid = result._grid(max_rows or rows_that_fit)
         print(*grid.lines(width, advice), sep="\n")
 
 
 def stream(result: "Result", format: Any, spreadsheet_safe: bool = False) -> None:
     """Print all of a result as CSV, JSON or Parquet, as its rows arrive."""
-    with until_the_pipe_closes():
-        result.write(sys.stdout.buffer, format, spreadsheet_safe=spreadsheet_safe)
+    with until_the_pipe_closes(), QueryProgressBar("querying") as bar:
+        out = sys.stdout.buffer
+        # What goes into a pipe may come out on the terminal too. Only beside a file can the bar stay.
+        if sys.stderr.isatty() and not stat.S_ISREG(os.fstat(out.fileno()).st_mode):
+            out = cast(BinaryIO, _OutputAfterBar(out, bar))
+        result.write(out, format, spreadsheet_safe=spreadsheet_safe)
+
+
+class _OutputAfterBar:
+    """A binary file that takes a progress bar off the screen before anything is written."""
+
+    def __init__(self, out: BinaryIO, bar: ProgressBar) -> None:
+        self._out = out
+        self._bar = bar
+
+    def write(self, data: bytes) -> int:
+        self._bar.stop()
+        return self._out.write(data)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._out, name)
 
 
 @contextmanager

@@ -3,19 +3,24 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 from ingest.common.errors import LakeError
+from ingest.common.progress import Progress, ProgressMeter
 from ingest.common.scope import Scope
 from ingest.common.short_repr import ShortRepr
+from ingest.jobs.cluster.client import Cluster, connect_if_named
+from ingest.jobs.cluster.merging import merge_on_cluster
 from ingest.jobs.upgrade import first_format_sources, upgrade_sources
 from ingest.lake.catalog.catalog import BEHIND
 from ingest.lake.catalog.commits import Change
-from ingest.lake.catalog.entries import FORMAT_VERSION, FileEntry, Partition
+from ingest.lake.catalog.entries import FORMAT_VERSION, FileEntry, Partition, files_of
 from ingest.lake.catalog.entry_tables import file_entries, partitions_of
 from ingest.lake.catalog.snapshot import Snapshot
+from ingest.lake.files.source_writer import Destination
 from ingest.lake.handle import LakeHandle
 from ingest.lake.maintenance import merge_policy
-from ingest.lake.maintenance.compaction import FileRequest
+from ingest.lake.maintenance.compaction import FileRequest, Merge, MergeOutcome, MergeRunner
 from ingest.lake.maintenance.survey import has_dead_runs
 from ingest.lake.transaction import Transaction
 
@@ -37,7 +42,9 @@ class CompactReport(ShortRepr):
     dry_run: bool = False
 
 
-def compact(lake: LakeHandle, scope: Scope, dry_run: bool) -> CompactReport:
+def compact(
+    lake: LakeHandle, scope: Scope, dry_run: bool, scheduler: str | None, progress: Progress | None
+) -> CompactReport:
     lake.require_writable()
     catalog = lake.open_catalog()
     if catalog.properties.is_behind:
@@ -48,10 +55,16 @@ def compact(lake: LakeHandle, scope: Scope, dry_run: bool) -> CompactReport:
         files_after = sum(len(_pack(files)) for files in before.values())
         return CompactReport(len(before), files_before, files_after, dry_run=dry_run)
 
-    with Transaction(catalog, lake.tables, "compact") as transaction:
+    with connect_if_named(scheduler) as cluster, Transaction(catalog, lake.tables, "compact") as transaction:
         upgrade_sources(transaction, first_format_sources(catalog.snapshot, scope))
-        for partitions in _batches(_partitions_to_compact(catalog.snapshot, scope)):
-            _compact_partitions(transaction, partitions)
+        to_compact = _partitions_to_compact(catalog.snapshot, scope)
+        meter = ProgressMeter(progress, sum(file.bytes for files in to_compact.values() for file in files))
+        if cluster:  # A worker that is killed leaves files that nobody has named.
+            transaction.may_have_untracked_files = transaction.may_have_running_workers = True
+        for partitions in _batches(to_compact):
+            _compact_partitions(transaction, partitions, cluster, meter)
+        transaction.may_have_running_workers = False
+        meter.finish()
     after = catalog.snapshot.files_with("folder", {partition.folder for partition in before})
     files_after = sum(partition in before for partition in partitions_of(after))
     return CompactReport(len(before), files_before, files_after, transaction.warnings)
@@ -94,8 +107,12 @@ def _batches(partitions: dict[Partition, list[FileEntry]]) -> Iterator[list[Part
         yield batch
 
 
-def _compact_partitions(transaction: Transaction, partitions: list[Partition]) -> None:
+def _compact_partitions(
+    transaction: Transaction, partitions: list[Partition], cluster: Cluster | None, meter: ProgressMeter
+) -> None:
     rewriter = transaction.new_rewriter()
+    run_merges = partial(merge_on_cluster, cluster) if cluster else rewriter.run_merges
+    rewriter.run_merges = partial(_run_with_progress, run_merges, meter)
     warnings: list[str] = []
 
     def decide() -> Change:
@@ -108,3 +125,11 @@ def _compact_partitions(transaction: Transaction, partitions: list[Partition]) -
     transaction.commit(decide)
     transaction.delete_uncommitted()
     transaction.warnings += warnings
+
+
+def _run_with_progress(
+    run_merges: MergeRunner, meter: ProgressMeter, destination: Destination, merges: list[Merge]
+) -> Iterator[MergeOutcome]:
+    for merge, outcome in zip(merges, run_merges(destination, merges), strict=True):
+        meter.advance(sum(file.bytes for file in files_of(merge.segments)))
+        yield outcome

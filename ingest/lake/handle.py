@@ -34,18 +34,21 @@ class LakeVersion:
 
     def require_same_lake(self) -> None:
         """Fail if the lake has been deleted, or another has been made in its place."""
-        if self.lake_id is None:
+        require_lake_id(self.root, self.lake_id)
+
+
+def require_lake_id(root: Location, lake_id: str | None) -> None:
+    """Fail unless the lake with this id is at a path. A lake of an older format version has no id."""
+    if lake_id is None:
+        return
+    for path in (paths.SETTINGS, paths.SETTINGS_COPY):
+        try:
+            settings = LakeSettings.read(root, path)
+        except DamagedCatalogError:
+            continue
+        if settings is not None and settings.lake_id == lake_id:
             return
-        for path in (paths.SETTINGS, paths.SETTINGS_COPY):
-            try:
-                settings = LakeSettings.read(self.root, path)
-            except DamagedCatalogError:
-                continue
-            if settings is not None and settings.lake_id == self.lake_id:
-                return
-        raise LakeError(
-            f"the lake at {self.root} has been deleted, or made again, since this was asked of it"
-        )
+    raise LakeError(f"the lake at {root} has been deleted, or made again, since this was asked of it")
 
 
 class _CachedVersion(NamedTuple):

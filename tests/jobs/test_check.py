@@ -3,11 +3,12 @@
 import json
 import shutil
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
 from tests.support.builders.qsh import ADD, BUY, CANCELED, END, FLOW_START, START, deals, ordlog, quotes
-from tests.support.builders.stchx import bars, stchx
+from tests.support.builders.stchx import bars, flat_bars, stchx
 from tests.support.helpers import DAY, MONDAY, files_on_disk, flip, ingested, live_files, put, rows, value
 
 
@@ -20,14 +21,30 @@ def test_a_sound_lake_has_no_findings(ticklake):
     assert ticklake("check", "--strict").out.splitlines()[-1] == "Quality: ok"
 
 
+def change_a_byte(path):
+    flip(path, 50)
+
+
+def cut_the_end_off(path):
+    path.write_bytes(path.read_bytes()[:-9])
+
+
+def add_a_file_named_like_ours(path):
+    put(path.with_name(path.name.replace("-0.", "-7.")), "x")
+
+
+def add_another_parquet_file(path):
+    put(path.with_name("copy.parquet"), "x")
+
+
 @pytest.mark.parametrize(
     ("harm", "kind"),
     [
         (Path.unlink, "missing file"),
-        (lambda path: flip(path, 50), "damaged file"),
-        (lambda path: path.write_bytes(path.read_bytes()[:-9]), "damaged file"),
-        (lambda path: put(path.with_name(path.name.replace("-0.", "-7.")), "x"), "unlisted file"),
-        (lambda path: put(path.with_name("copy.parquet"), "x"), "foreign file"),
+        (change_a_byte, "damaged file"),
+        (cut_the_end_off, "damaged file"),
+        (add_a_file_named_like_ours, "unlisted file"),
+        (add_another_parquet_file, "foreign file"),
     ],
 )
 def test_integrity_fails_with_the_files_name(ticklake, harm, kind):
@@ -39,58 +56,75 @@ def test_integrity_fails_with_the_files_name(ticklake, harm, kind):
     assert path.parent.relative_to("lake").as_posix() in finding["detail"]
 
 
-BACK = [(0, ADD | BUY | END, 1, 99, 2), (-5, ADD | BUY | END, 2, 99, 1)]
-NEGATIVE = [(0, ADD | BUY | END, 1, 99, 2), (0, FLOW_START | CANCELED | BUY | END, 1, 99, 2)]
+class Oddity(NamedTuple):
+    """Files that give one finding."""
+
+    files: list[bytes]
+    kind: str
+    instrument: str
+    date: str = "2024-03-04"
 
 
-@pytest.mark.parametrize(
-    ("files", "kind", "instrument", "day"),
-    [
-        ([stchx(bars(3)), stchx(bars(3, price=5))], "overlapping sources", "ABC", 4),
-        ([deals((10, 1, 1, 1)), deals((10, 1, 2, 1))], "overlapping sources", "SBER", 4),
-        ([stchx(bars(2, step=2 * DAY), timeframe=b"1d")], "missing weekdays", "ABC", 5),
-        (
-            [deals((10, 1, 1, 1)), deals((10, 1, 1, 1), start=START + 2000 * DAY)],
-            "missing weekdays",
-            "SBER",
-            5,
-        ),
-        ([stchx(bars(2)[::-1])], "time running backwards", "ABC", 4),
-        ([deals((DAY * 1000, 1, 1, 1), (-DAY * 1000, 1, 1, 1))], "time running backwards", "SBER", 4),
-        ([ordlog(*BACK)], "time running backwards", "SBER", 4),
-        ([stchx(bars(1) * 2)], "repeated bars", "ABC", 4),
-        ([stchx([(MONDAY + DAY, 1, 1, 2, 1, 1)])], "high below low", "ABC", 5),
-        ([quotes((0, [(101, -1), (100, 1)]))], "crossed books", "SBER", 4),
-        ([ordlog(*NEGATIVE)], "negative levels", "SBER", 4),
-        ([stchx(bars(3))[:-1]], "partial source", "ABC", 4),
-    ],
-    ids=range(12),
-)
-def test_quality_is_reported_by_instrument_and_day_and_fails_only_when_strict(
-    ticklake, files, kind, instrument, day
-):
-    lake = ingested([put(f"{n}.bin", data) for n, data in enumerate(files)])
+DAY_MS = 1000 * DAY
+TUESDAY = "2024-03-05"
+A_DEAL = (10, 1, 1, 1)
+ODDITIES = {
+    "two files of the same bars": Oddity(
+        [stchx(bars(3)), stchx(bars(3, price=5))], "overlapping sources", "ABC"
+    ),
+    "two files of the same deals": Oddity(
+        [deals(A_DEAL), deals((10, 1, 2, 1))], "overlapping sources", "SBER"
+    ),
+    "a day with no bar": Oddity(
+        [stchx(bars(2, step=2 * DAY), timeframe=b"1d")], "missing weekdays", "ABC", TUESDAY
+    ),
+    "a day with no file": Oddity(
+        [deals(A_DEAL), deals(A_DEAL, start=START + 2 * DAY_MS)], "missing weekdays", "SBER", TUESDAY
+    ),
+    "bars in reverse": Oddity([stchx(bars(2)[::-1])], "time running backwards", "ABC"),
+    "a deal of the day before": Oddity(
+        [deals((DAY_MS, 1, 1, 1), (-DAY_MS, 1, 1, 1))], "time running backwards", "SBER"
+    ),
+    "an order that arrives before the last": Oddity(
+        [ordlog((0, ADD | BUY | END, 1, 99, 2), (-5, ADD | BUY | END, 2, 99, 1))],
+        "time running backwards",
+        "SBER",
+    ),
+    "one bar twice": Oddity([stchx(bars(1) * 2)], "repeated bars", "ABC"),
+    "a high of 1 and a low of 2": Oddity(
+        [stchx([(MONDAY + DAY, 1, 1, 2, 1, 1)])], "high below low", "ABC", TUESDAY
+    ),
+    "a bid above the ask": Oddity([quotes((0, [(101, -1), (100, 1)]))], "crossed books", "SBER"),
+    "an order that is cancelled after a restart": Oddity(
+        [ordlog((0, ADD | BUY | END, 1, 99, 2), (0, FLOW_START | CANCELED | BUY | END, 1, 99, 2))],
+        "negative levels",
+        "SBER",
+    ),
+    "a file that is cut short": Oddity([stchx(bars(3))[:-1]], "partial source", "ABC"),
+}
+
+
+@pytest.mark.parametrize("oddity", ODDITIES.values(), ids=ODDITIES)
+def test_quality_is_reported_by_instrument_and_day_and_fails_only_when_strict(ticklake, oddity):
+    lake = ingested([put(f"{number}.bin", data) for number, data in enumerate(oddity.files)])
+
     (finding,) = json.loads(ticklake("check", "--json").out)["quality"]
-    assert [finding[key] for key in ("kind", "instrument", "date", "count")] == [
-        kind,
-        instrument,
-        f"2024-03-0{day}",
-        1,
-    ]
-    assert f"{kind}:\n    {instrument}  2024-03-0{day}" in ticklake("check", "--strict", status=1).out
-    assert lake.check(instrument="OTHER").quality == lake.check(start="2024-03-06").quality == []
+    assert finding["kind"] == oddity.kind
+    assert (finding["instrument"], finding["date"], finding["count"]) == (oddity.instrument, oddity.date, 1)
+
+    strict_output = ticklake("check", "--strict", status=1).out
+    assert f"{oddity.kind}:\n    {oddity.instrument}  {oddity.date}" in strict_output
+    assert lake.check(instrument="OTHER").quality == []
+    assert lake.check(start="2024-03-06").quality == []
 
 
 def test_steps_back_are_counted_exactly_across_many_row_groups(monkeypatch):
     monkeypatch.setattr("ingest.lake.files.source_writer.FLUSH_BYTES", 1)
     monkeypatch.setattr("ingest.formats.stchx.codec.BATCH_ROWS", 500)
-    seconds = [second for pair in range(20_000) for second in (2 * pair + 1, 2 * pair)]
-    lake = ingested(
-        put("a.stchx", stchx([(MONDAY + second, 1, 1, 1, 1, 1) for second in seconds], timeframe=b"1s"))
-    )
-    assert [(finding.kind, finding.count) for finding in lake.check().quality] == [
-        ("time running backwards", 20_000)
-    ]
+    swapped_pairs = [second for pair in range(20_000) for second in (2 * pair + 1, 2 * pair)]
+    lake = ingested(put("a.stchx", stchx(flat_bars(swapped_pairs, step=1), timeframe=b"1s")))
+    (finding,) = lake.check().quality
+    assert (finding.kind, finding.count) == ("time running backwards", 20_000)
 
 
 def test_remove_drops_a_source_by_id_or_path_and_leaves_its_file(ticklake):

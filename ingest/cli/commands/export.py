@@ -6,6 +6,7 @@ from typer import Argument
 
 from ingest.cli import flags, show
 from ingest.cli.flags import text_flag
+from ingest.cli.progress import QueryProgressBar, watching_queries
 from ingest.common.wording import counted
 
 if TYPE_CHECKING:
@@ -36,20 +37,21 @@ def export(
       ticklake export 1m.stchx --instrument GAZP --timeframe 1m
       ticklake export daily --format metastock --query "FROM 'bars.csv'"
     """
-    report = lake_flags.open().export(
-        out,
-        write_flags.write_options(read_flags),
-        source=source,
-        view=view,
-        timeframe=timeframe,
-        query=query,
-        read_options=read_flags.read_options(),
-        force=force,
-        **scope.passed,
-        format=write_flags.format,
-        opens=write_flags.opens,
-        basis=write_flags.basis,
-    )
+    with watching_queries(), QueryProgressBar("exporting"):
+        report = lake_flags.open().export(
+            out,
+            write_flags.write_options(read_flags),
+            source=source,
+            view=view,
+            timeframe=timeframe,
+            query=query,
+            read_options=read_flags.read_options(),
+            force=force,
+            **scope.passed,
+            format=write_flags.format,
+            opens=write_flags.opens,
+            basis=write_flags.basis,
+        )
     _show_report(report)
 
 
@@ -74,21 +76,22 @@ def convert(
     from ingest.api.convert import convert
 
     # Here --instrument and --timeframe are about the result, so the library takes them apart from the rest.
-    report = convert(
-        path,
-        out,
-        read_flags.read_options(instrument=None, timeframe=None),
-        write_flags.write_options(read_flags, to_timezone),
-        include=include or (),
-        instrument=read_flags.get("instrument"),
-        view=read_flags.get("view"),
-        timeframe=read_flags.get("timeframe"),
-        force=force,
-        **span.passed,
-        format=write_flags.format,
-        opens=write_flags.opens,
-        basis=write_flags.basis,
-    )
+    with watching_queries(), QueryProgressBar("converting"):
+        report = convert(
+            path,
+            out,
+            read_flags.read_options(instrument=None, timeframe=None),
+            write_flags.write_options(read_flags, to_timezone),
+            include=include or (),
+            instrument=read_flags.get("instrument"),
+            view=read_flags.get("view"),
+            timeframe=read_flags.get("timeframe"),
+            force=force,
+            **span.passed,
+            format=write_flags.format,
+            opens=write_flags.opens,
+            basis=write_flags.basis,
+        )
     _show_report(report)
 
 

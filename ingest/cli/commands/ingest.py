@@ -35,7 +35,7 @@ def ingest(
     jobs: Annotated[
         int | None, Option(min=1, metavar="N", help="Sources at once. Default: one for each core.")
     ] = None,
-    scheduler: Annotated[str | None, text_flag("ADDRESS", "Do the work on this Dask cluster.")] = None,
+    scheduler: flags.Scheduler = None,
     bar_period: Annotated[
         str | None, text_flag("PERIOD", "For a new lake: partition all bars by day, month, year or decade.")
     ] = None,

@@ -7,6 +7,7 @@ import typer
 from typer import Argument, Option
 
 from ingest.cli import exit_status, flags, show
+from ingest.cli.progress import ProgressBar
 from ingest.common.wording import counted, format_size
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ def check(
     lake_flags: flags.EngineFlags,
     scope: flags.ScopeFlags,
     strict: Annotated[bool, Option("--strict", help="Fail on findings of quality too.")] = False,
+    scheduler: flags.Scheduler = None,
     as_json: flags.JsonReport = False,
 ) -> None:
     """Verify the lake's files, and report oddities in its data by instrument and day.
@@ -31,7 +33,10 @@ def check(
     Example:
       ticklake check --strict --instrument GAZP
     """
-    report = lake_flags.open().check(**scope.passed, strict=strict)
+    with ProgressBar("checking") as bar:
+        report = lake_flags.open().check(
+            **scope.passed, strict=strict, scheduler=_scheduler(scheduler, lake_flags), progress=bar.update
+        )
     if as_json:
         show.as_json(report.to_dict())
     else:
@@ -39,6 +44,13 @@ def check(
         _show_findings("Quality", report.quality, "finding")
     if not report.ok:
         raise typer.Exit(exit_status.FAILED)
+
+
+def _scheduler(flag: str | None, lake_flags: flags.LakeFlags) -> str | None:
+    """Return the address that the flag gives, or else the config's."""
+    if flag is None and lake_flags.job:
+        return lake_flags.job.ingest_arguments["scheduler"]
+    return flag
 
 
 def _show_findings(heading: str, findings: "list[Finding]", noun: str) -> None:
@@ -96,6 +108,7 @@ def compact(
     *,
     lake_flags: flags.LakeFlags,
     scope: flags.ScopeFlags,
+    scheduler: flags.Scheduler = None,
     dry_run: flags.DryRun = False,
     as_json: flags.JsonReport = False,
 ) -> None:
@@ -105,8 +118,10 @@ def compact(
     Example:
       ticklake compact --end 2023-12-31 --dry-run
     """
-    with show.no_warnings():
-        report = lake_flags.open().compact(**scope.passed, dry_run=dry_run)
+    with show.no_warnings(), ProgressBar("compacting") as bar:
+        report = lake_flags.open().compact(
+            **scope.passed, dry_run=dry_run, scheduler=_scheduler(scheduler, lake_flags), progress=bar.update
+        )
     show.each_warning(report.warnings)
     if as_json:
         show.report_as_json(report, dry_run)
@@ -165,8 +180,8 @@ def repair(
     Example:
       ticklake repair --dry-run
     """
-    with show.no_warnings():
-        report = lake_flags.open().repair(dry_run=dry_run)
+    with show.no_warnings(), ProgressBar("repairing") as bar:
+        report = lake_flags.open().repair(dry_run=dry_run, progress=bar.update)
     for loss in report.lost:
         show.warning(f"could not recover {loss}")
     show.each_warning(report.warnings)

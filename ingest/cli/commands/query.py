@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from ingest.cli import flags, show
 from ingest.cli.flags import TextFormat, text_flag
+from ingest.cli.progress import QueryProgressBar, watching_queries
 from ingest.common.errors import UsageError
 from ingest.common.text import decode_text
 
@@ -65,19 +66,22 @@ def sql(
     result_format: Any = format or ("csv" if spreadsheet_safe else None)
     if result_format == "parquet" and output is None and sys.stdout.isatty():
         raise UsageError("Parquet is not for a terminal: name a file with --output")
-    result = lake_flags.open().sql(text, **scope.passed)
-    if output is not None:
-        result.write(
-            output,
-            result_format,
-            spreadsheet_safe=spreadsheet_safe,
-            force=force,
-            storage_options=lake_flags.storage_options,
-        )
-    elif result_format in (None, "table"):
-        show.table(result, max_rows)
-    else:
-        show.stream(result, result_format, spreadsheet_safe)
+    with watching_queries():
+        with QueryProgressBar("querying"):
+            result = lake_flags.open().sql(text, **scope.passed)
+            if output is not None:
+                result.write(
+                    output,
+                    result_format,
+                    spreadsheet_safe=spreadsheet_safe,
+                    force=force,
+                    storage_options=lake_flags.storage_options,
+                )
+                return
+        if result_format in (None, "table"):
+            show.table(result, max_rows)
+        else:
+            show.stream(result, result_format, spreadsheet_safe)
 
 
 def read_standard_input() -> str:

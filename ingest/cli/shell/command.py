@@ -8,6 +8,7 @@ import typer
 
 from ingest.cli import exit_status, flags, show
 from ingest.cli.commands.query import read_standard_input
+from ingest.cli.progress import QueryProgressBar, watching_queries
 from ingest.common.errors import TicklakeError
 
 if TYPE_CHECKING:
@@ -27,7 +28,11 @@ def shell(*, lake_flags: flags.QueryFlags, scope: flags.ScopeFlags) -> None:
     Example:
       ticklake shell --instrument GAZP
     """
-    workbench = lake_flags.open()._workbench(**scope.passed)
+    with watching_queries():
+        _run_statements(lake_flags.open()._workbench(**scope.passed))
+
+
+def _run_statements(workbench: "Workbench") -> None:
     if sys.stdin.isatty():
         from ingest.cli.shell.prompt import typed_statements
 
@@ -56,7 +61,8 @@ def _piped_statements() -> Iterator[str]:
 def _run_statement(workbench: "Workbench", statement: str) -> bool:
     """Run a statement and print its result or its error. Returns whether it worked."""
     try:
-        result, warnings = workbench.sql(statement)
+        with QueryProgressBar("querying"):
+            result, warnings = workbench.sql(statement)
         show.each_warning(warnings)
         if result:
             show.table(result, advice="COPY (...) TO 'all.csv' writes all.")

@@ -5,13 +5,17 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 
 import pyarrow as pa
 
+from ingest.common.progress import Progress, ProgressMeter
 from ingest.common.scope import Scope
 from ingest.jobs.check import integrity, quality
 from ingest.jobs.check.report import CheckReport, Finding
+from ingest.jobs.cluster.client import connect_if_named
+from ingest.jobs.cluster.versions import VersionReference
 from ingest.lake.catalog.entry_tables import rows_with, within
 from ingest.lake.errors import DamagedCatalogError
 from ingest.lake.handle import LakeCache, LakeHandle
@@ -22,7 +26,26 @@ from ingest.storage.location import Location
 ROWS_AT_ONCE = 2_000_000
 
 
-def check(lake: LakeHandle, scope: Scope, strict: bool) -> CheckReport:
+@dataclass(frozen=True)
+class _Part:
+    """As much of a lake as is checked at once."""
+
+    scope: Scope
+    segments: pa.Table
+
+
+@dataclass(frozen=True)
+class _PartReport:
+    bytes: int
+    bad_files: dict[str, Finding]
+    """By path."""
+    oddities: list[Finding]
+    days_with_rows: pa.Table
+
+
+def check(
+    lake: LakeHandle, scope: Scope, strict: bool, scheduler: str | None, progress: Progress | None
+) -> CheckReport:
     try:
         catalog = lake.open_catalog()
     except DamagedCatalogError as error:
@@ -37,24 +60,27 @@ def check(lake: LakeHandle, scope: Scope, strict: bool) -> CheckReport:
         *quality.check_overlaps(snapshot, lake.tables, scope),
         *quality.check_partial_sources(snapshot, scope),
     ]
-    session = Session.on(replace(lake, pinned=version, verify=False, cache=LakeCache()), Database.FRUGAL)
-    with closing(session.connection):
-        row_checks = quality.RowChecks(session, scope)
-        for part in _parts(segments):
-            part_segments = within(segments, part)
-            with _folder_for_copies(lake.root) as copies:
-                findings = integrity.check_data_files(lake.root, part_segments, copies)
-                bad_files |= findings
-                unreadable_sources = rows_with(part_segments, "path", findings)["source_id"].to_pylist()
-                sources = frozenset(part_segments["source_id"].unique().to_pylist()).difference(
-                    unreadable_sources
-                )
-                paths = frozenset(part_segments["path"].to_pylist())
-                oddities += row_checks.check_part(
-                    replace(scope, instruments=part.instruments, sources=sources),
-                    LocalCopies(copies, paths) if copies else None,
-                )
-        oddities += row_checks.check_across_parts()
+    meter = ProgressMeter(progress, _bytes_of(segments))
+    pinned_lake = replace(lake, pinned=version, verify=False, cache=LakeCache())
+    session = Session.on(pinned_lake, Database.FRUGAL)
+    parts = (
+        _Part(replace(scope, instruments=part.instruments), within(segments, part))
+        for part in _parts(segments)
+    )
+    with closing(session.connection), connect_if_named(scheduler) as cluster:
+        missing_weekdays = quality.MissingWeekdays(session)
+        if cluster:
+            reports = cluster.map(
+                partial(_check_on_worker, VersionReference.of(pinned_lake)), parts, lake.root
+            )
+        else:
+            reports = (_check_part(session, part) for part in parts)
+        for report in reports:
+            bad_files |= report.bad_files
+            oddities += report.oddities
+            missing_weekdays.add(report.days_with_rows)
+            meter.advance(report.bytes)
+        oddities += missing_weekdays.find(scope)
     oddities.sort(key=lambda finding: (finding.kind, finding.instrument or "", finding.date or dt.date.min))
 
     problems = list(bad_files.values())
@@ -62,6 +88,32 @@ def check(lake: LakeHandle, scope: Scope, strict: bool) -> CheckReport:
         problems += integrity.check_catalog_and_folders(catalog, lake.tables)
         problems += integrity.check_history(catalog, scope)
     return CheckReport(len(segments["path"].unique()), problems, oddities, strict)
+
+
+def _check_on_worker(version: VersionReference, part: _Part) -> _PartReport:
+    with version.opened() as lake:
+        session = Session.on(lake, Database.FRUGAL)
+        with closing(session.connection):
+            return _check_part(session, part)
+
+
+def _check_part(session: Session, part: _Part) -> _PartReport:
+    """Verify a part's files, and look at the rows of the sources whose files are all sound."""
+    root = session.lake.root
+    segments = part.segments
+    with _folder_for_copies(root) as folder:
+        bad_files = integrity.check_data_files(root, segments, folder)
+        unreadable_sources = rows_with(segments, "path", bad_files)["source_id"].to_pylist()
+        sources = frozenset(segments["source_id"].unique().to_pylist()).difference(unreadable_sources)
+        readable = replace(part.scope, sources=sources)
+        copies = LocalCopies(folder, frozenset(segments["path"].to_pylist())) if folder else None
+        days = quality.days_with_rows(session, readable, copies)
+        oddities = quality.check_rows(session, readable, copies)
+    return _PartReport(_bytes_of(segments), bad_files, oddities, days)
+
+
+def _bytes_of(segments: pa.Table) -> int:
+    return int(segments["bytes"].to_numpy().sum())
 
 
 def _parts(segments: pa.Table) -> Iterator[Scope]:

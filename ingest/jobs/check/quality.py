@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import pyarrow as pa
+
 from ingest.common.scope import Scope, date_of
 from ingest.common.tables import StoredTable
 from ingest.jobs.check.report import Finding
@@ -50,29 +52,40 @@ def check_partial_sources(snapshot: Snapshot, scope: Scope) -> Iterator[Finding]
             yield Finding("partial source", detail=f"{source_id} ({source.uri})")
 
 
-class RowChecks:
-    """Runs the checks that read rows, on one part of the lake after another."""
+def check_rows(session: Session, part: Scope, copies: LocalCopies | None) -> list[Finding]:
+    """Run the checks that need no more than one source's rows, on a part of the lake."""
+    return _run_checks(session, _WITHIN_A_SOURCE, part, copies)
 
-    def __init__(self, session: Session, scope: Scope) -> None:
+
+def days_with_rows(session: Session, part: Scope, copies: LocalCopies | None) -> pa.Table:
+    """Return the `instrument` and `date` of every day of a part's sources, whatever days it is limited to."""
+    session.define(session.planner.plan_whole(["_days_with_rows"], part.all_time), copies)
+    return session.table("FROM _days_with_rows()")
+
+
+class MissingWeekdays:
+    """Gathers the days that each part has rows on, and then finds the gaps between them."""
+
+    def __init__(self, session: Session) -> None:
         self._session = session
-        self._scope = scope
-        days = replace(scope, first_ns=None, last_ns=None)
-        self._is_wanted_day = " AND ".join(scope_filters(days)) or "true"
         session.run(["CREATE TEMP TABLE _present (instrument VARCHAR, date DATE)"])
 
-    def check_part(self, part: Scope, copies: LocalCopies | None) -> Iterator[Finding]:
-        self._session.define(self._session.planner.plan_whole(["_days_with_rows"], part.all_time), copies)
-        self._session.run(["INSERT INTO _present FROM _days_with_rows()"])
-        return self._run(_WITHIN_A_SOURCE, part, copies)
+    def add(self, days: pa.Table) -> None:
+        with self._session.translating_errors():
+            self._session.connection.from_arrow(days).insert_into("_present")
 
-    def check_across_parts(self) -> Iterator[Finding]:
-        return self._run(("missing weekdays",), self._scope)
+    def find(self, scope: Scope) -> list[Finding]:
+        return _run_checks(self._session, ("missing weekdays",), scope)
 
-    def _run(
-        self, kinds: tuple[str, ...], scope: Scope, copies: LocalCopies | None = None
-    ) -> Iterator[Finding]:
-        macros = {kind: "_" + kind.replace(" ", "_") for kind in kinds}
-        self._session.define(self._session.planner.plan_whole(list(macros.values()), scope), copies)
-        for kind, macro in macros.items():
-            for row in self._session.rows(f"FROM {macro}() WHERE {self._is_wanted_day}"):
-                yield Finding(kind, *row)
+
+def _run_checks(
+    session: Session, kinds: tuple[str, ...], scope: Scope, copies: LocalCopies | None = None
+) -> list[Finding]:
+    is_wanted_day = " AND ".join(scope_filters(Scope(None, scope.first_day, scope.last_day))) or "true"
+    macros = {kind: "_" + kind.replace(" ", "_") for kind in kinds}
+    session.define(session.planner.plan_whole(list(macros.values()), scope), copies)
+    return [
+        Finding(kind, *row)
+        for kind, macro in macros.items()
+        for row in session.rows(f"FROM {macro}() WHERE {is_wanted_day}")
+    ]

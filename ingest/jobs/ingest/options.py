@@ -1,14 +1,13 @@
 """How an ingest is to be run."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
 from ingest.common.errors import UsageError
+from ingest.common.progress import Progress
 from ingest.lake.paths import BAR_PERIODS, BarPeriod
 
 OnOverlap = Literal["keep", "fail", "newest"]
-Progress = Callable[[int, int], None]
 """It is called with the input bytes done so far, and all that there are to do."""
 
 

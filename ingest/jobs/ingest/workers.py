@@ -6,18 +6,16 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-from ingest.common.errors import TicklakeError
+from ingest.jobs.cluster.client import connect_to_cluster
 from ingest.jobs.ingest.tasks import FinishedTask, Task, TaskMonitor, TaskResult, run_tasks
 from ingest.lake.files.partition_files import MAX_OPEN_FILES
 from ingest.lake.files.source_writer import Destination
-from ingest.storage.location import redact
 from ingest.storage.stores.platform import open_files_allowed
 
-CONNECT_SECONDS = 15
-FIRST_WORKER_MINUTES = 10
 BUNDLE_BYTES = 1 << 20
 BUNDLE_SOURCES = 32
 TINY_SOURCE_BYTES = 1 << 15
@@ -62,27 +60,8 @@ def _is_tiny_and_local(task: Task) -> bool:
 
 @contextmanager
 def cluster_workers(address: str) -> Iterator[Workers]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise TicklakeError(
-            "--scheduler needs Dask: install ticklake's `dask` extra, or distributed"
-        ) from None
-    try:
-        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise TicklakeError(f"no Dask scheduler answers at {redact(address)}") from error
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=60 * FIRST_WORKER_MINUTES)
-        except TimeoutError:
-            raise TicklakeError(
-                f"the Dask cluster at {redact(address)} has had no worker for {FIRST_WORKER_MINUTES} minutes"
-            ) from None
-        yield Workers(
-            lambda tasks, destination: client.submit(run_tasks, tasks, destination, pure=False),
-            lambda: max(sum(client.nthreads().values()), 1),
-        )
+    with connect_to_cluster(address) as cluster:
+        yield Workers(partial(cluster.submit, run_tasks), cluster.count_threads)
 
 
 def run_on(

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+from ingest.common.progress import Progress
 from ingest.common.wording import counted
 from ingest.formats import TABLES
 from ingest.jobs.repair.reconciling import Reconciliation
@@ -19,7 +20,7 @@ from ingest.lake.handle import LakeHandle
 from ingest.lake.transaction import Transaction
 
 
-def repair(lake: LakeHandle, dry_run: bool) -> RepairReport:
+def repair(lake: LakeHandle, dry_run: bool, progress: Progress | None) -> RepairReport:
     lake.require_writable()
     root = lake.root
     report = RepairReport(dry_run=dry_run)
@@ -32,12 +33,14 @@ def repair(lake: LakeHandle, dry_run: bool) -> RepairReport:
     _mend_from_the_other_copy(catalog, [fault for fault in faults if fault.sound_copy], report)
     _report_lost_log_files(catalog, [fault for fault in faults if not fault.sound_copy], report)
     if dry_run:
-        add_to_report(report, Reconciliation(catalog, None, {}).report)
+        add_to_report(report, Reconciliation(catalog, None, {}, progress).report)
         upgraded = len(first_format_sources(catalog.snapshot))
     else:
         catalog.refresh()
         with Transaction(catalog, TABLES, "repair", sweeps=False) as transaction:
-            _reconcile(transaction, report, restarts_log=any(not fault.sound_copy for fault in faults))
+            _reconcile(
+                transaction, report, progress, restarts_log=any(not fault.sound_copy for fault in faults)
+            )
             transaction.sweep()
             upgraded = upgrade_sources(transaction, first_format_sources(catalog.snapshot))
         report.warnings.extend(transaction.warnings)
@@ -77,14 +80,16 @@ def _report_lost_log_files(catalog: Catalog, faults: list[LogFault], report: Rep
         )
 
 
-def _reconcile(transaction: Transaction, report: RepairReport, restarts_log: bool) -> None:
+def _reconcile(
+    transaction: Transaction, report: RepairReport, progress: Progress | None, restarts_log: bool
+) -> None:
     catalog = transaction.catalog
     root = catalog.root
     checked_files: dict[str, Fault | None] = {}
     attempts: list[Reconciliation] = []
 
     def decide() -> Change:
-        attempts.append(Reconciliation(catalog, transaction, checked_files))
+        attempts.append(Reconciliation(catalog, transaction, checked_files, progress))
         return attempts[-1].change
 
     # The commits that cannot be applied stay, under names that nothing reads.

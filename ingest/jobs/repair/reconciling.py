@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
+from ingest.common.progress import Progress, ProgressMeter
 from ingest.common.wording import counted
 from ingest.formats import TABLES
 from ingest.jobs.repair.choosing import Choices, SourceChooser, describe_rows
@@ -19,6 +20,8 @@ from ingest.lake.maintenance.compaction import FileRequest
 from ingest.lake.maintenance.survey import survey_lake
 from ingest.lake.transaction import Transaction
 
+_FILES_PER_STEP = 128
+"""Progress is reported each time that so many files have been verified."""
 _ASSUMED = (
     "{sources} had to be taken from the data files alone. It is assumed that each is at the path, and "
     "under the --on-overlap rule, that it had when it was last read, that they arrived in that order, and "
@@ -36,12 +39,17 @@ class Reconciliation:
     """
 
     def __init__(
-        self, catalog: Catalog, transaction: Transaction | None, checked: dict[str, Fault | None]
+        self,
+        catalog: Catalog,
+        transaction: Transaction | None,
+        checked: dict[str, Fault | None],
+        progress: Progress | None,
     ) -> None:
         """`checked` remembers the files that earlier attempts have verified."""
         self._catalog = catalog
         self._root = catalog.root
         self._transaction = transaction
+        self._progress = progress
         self.change = Change()
         self.report = RepairReport()
         self._moves: dict[str, str] = {}
@@ -69,7 +77,12 @@ class Reconciliation:
 
     def _find_faults(self, files: list[FileEntry], checked: dict[str, Fault | None]) -> dict[str, Fault]:
         unchecked = [file for file in files if file.path not in checked or checked[file.path]]
-        faults = map_files(self._root, lambda file: fault_of(self._root, file), unchecked)
+        meter = ProgressMeter(self._progress, sum(file.bytes for file in unchecked))
+        faults: list[Fault | None] = []
+        for start in range(0, len(unchecked), _FILES_PER_STEP):
+            step = unchecked[start : start + _FILES_PER_STEP]
+            faults += map_files(self._root, lambda file: fault_of(self._root, file), step)
+            meter.advance(sum(file.bytes for file in step))
         checked.update(zip((file.path for file in unchecked), faults, strict=True))
         return {file.path: fault for file, fault in zip(unchecked, faults, strict=True) if fault}
 

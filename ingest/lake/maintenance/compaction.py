@@ -5,9 +5,10 @@ file's segments writes the others again. It also writes the staged segments, and
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 from ingest.common.tables import StoredTable
@@ -48,6 +49,53 @@ class FileChanges:
     added: list[Segment] = field(default_factory=list)
     ended: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+class Merge(NamedTuple):
+    """What goes into one new file."""
+
+    segments: list[Segment]
+    sources: Mapping[str, SourceEntry]
+    """The entries of the sources that the segments describe."""
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """It is the same for two merges of the same rows."""
+        return tuple(
+            (segment.source_id, segment.file or segment.staged, segment.first_row)
+            for segment in self.segments
+        )
+
+
+MergeOutcome = list[Segment] | DataFileError
+"""The new file's segments, or why an old file could not be read."""
+MergeRunner = Callable[[Destination, list[Merge]], Iterable[MergeOutcome]]
+"""It carries out merges, here or elsewhere, and gives their outcomes in the same order."""
+
+
+def merge_all(
+    tables: Mapping[str, StoredTable], threads: int, destination: Destination, merges: list[Merge]
+) -> Iterator[MergeOutcome]:
+    """Carry out merges in this process, and yield their outcomes in order."""
+    namer = paths.FileNamer(destination.run)
+
+    def write(merge: Merge) -> MergeOutcome:
+        table = tables[merge.segments[0].partition.table]
+        try:
+            return merge_segments(destination, namer, table, merge.segments, merge.sources)
+        except DataFileError as error:
+            return error
+
+    if not destination.root.is_local:
+        threads = REMOTE_THREADS
+    if threads < 2 or len(merges) < 2:
+        yield from map(write, merges)
+        return
+    pool = ThreadPoolExecutor(threads, "ticklake-merge")
+    try:
+        yield from pool.map(write, merges)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class BlockedError(DataFileError):
@@ -91,12 +139,11 @@ class FileRewriter:
     ) -> None:
         """`track` is given the path of each file that is written, which may never be committed."""
         self._destination = destination
-        self._tables = tables
-        self._threads = threads if destination.root.is_local else REMOTE_THREADS
         self._track = track
-        self._namer = paths.FileNamer(destination.run)
-        self._written: dict[tuple[object, ...], list[Segment]] = {}
-        self._unreadable: dict[tuple[object, ...], DataFileError] = {}
+        self._outcomes: dict[tuple[object, ...], MergeOutcome] = {}
+        self._was_cut_off = False
+        self.run_merges: MergeRunner = partial(merge_all, tables, threads)
+        """A caller may replace it, to have the files written elsewhere or to follow the progress."""
 
     def rewrite(self, snapshot: Snapshot, request: FileRequest) -> FileChanges:
         inputs, emptied = _gather_inputs(snapshot, request)
@@ -189,39 +236,30 @@ class FileRewriter:
 
     def _write_all(
         self, snapshot: Snapshot, request: FileRequest, contents: list[list[Segment]]
-    ) -> list[list[Segment] | DataFileError]:
-        described = {
-            segment.source_id for segments in contents for segment in segments if segment.describes_source
-        }
-        sources = snapshot.sources_by_id(described - request.sources.keys()) | dict(request.sources)
-
-        def write(segments: list[Segment]) -> list[Segment] | DataFileError:
-            key = tuple(
-                (segment.source_id, segment.file or segment.staged, segment.first_row) for segment in segments
-            )
-            if key not in self._written and key not in self._unreadable:
-                table = self._tables[segments[0].partition.table]
-                try:
-                    self._written[key] = merge_segments(
-                        self._destination, self._namer, table, segments, sources
-                    )
-                    self._track(self._written[key][0].stored_in.path)
-                except DataFileError as error:
-                    self._unreadable[key] = error
-            return self._unreadable.get(key) or self._written[key]
-
-        if self._threads < 2 or len(contents) < 2:
-            return list(map(write, contents))
-        pool = ThreadPoolExecutor(self._threads, "ticklake-merge")
-        try:
-            return list(pool.map(write, contents))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    ) -> list[MergeOutcome]:
+        described = [
+            {segment.source_id for segment in segments if segment.describes_source} for segments in contents
+        ]
+        stored_ids = set().union(*described) - request.sources.keys()
+        sources = snapshot.sources_by_id(stored_ids) | dict(request.sources)
+        merges = [
+            Merge(segments, {source_id: sources[source_id] for source_id in source_ids})
+            for segments, source_ids in zip(contents, described, strict=True)
+        ]
+        new_merges = [merge for merge in merges if merge.key not in self._outcomes]
+        self._was_cut_off = True  # After an error, files may have been written whose outcomes never came.
+        for merge, outcome in zip(new_merges, self.run_merges(self._destination, new_merges), strict=True):
+            self._outcomes[merge.key] = outcome
+            if not isinstance(outcome, DataFileError):
+                self._track(outcome[0].stored_in.path)
+        self._was_cut_off = False
+        return [self._outcomes[merge.key] for merge in merges]
 
     @property
     def has_failed_files(self) -> bool:
         """Whether a file was begun and given up, which nothing tracks."""
-        return bool(self._unreadable)
+        has_failures = any(isinstance(outcome, DataFileError) for outcome in self._outcomes.values())
+        return has_failures or self._was_cut_off
 
 
 def _gather_inputs(

@@ -11,6 +11,7 @@ from typing import Any
 import duckdb
 
 from ingest.common.errors import UsageError
+from ingest.common.progress import QUERIES_ARE_WATCHED
 from ingest.common.resources import Resources
 from ingest.common.threads import cpu_count
 from ingest.lake.handle import LakeHandle
@@ -53,6 +54,7 @@ def open_database(lake: LakeHandle, resources: Resources, files: LakeFiles | Non
     except duckdb.OutOfMemoryException as error:
         raise UsageError(f"a memory limit of {resources.memory_limit} is too small to start with") from error
     connection.execute("SET GLOBAL TimeZone = 'UTC'; SET enable_progress_bar = false")
+    _measure_progress_if_watched(connection)
     source_ids.register_function(connection)
     if not lake.root.is_local:
         connection.register_filesystem(lake.root.fs)
@@ -60,6 +62,12 @@ def open_database(lake: LakeHandle, resources: Resources, files: LakeFiles | Non
     if files is not None:
         connection.register_filesystem(files)
     return connection
+
+
+def _measure_progress_if_watched(connection: Connection) -> None:
+    """Make `query_progress()` work, with nothing printed. A cursor does not inherit these settings."""
+    if QUERIES_ARE_WATCHED.is_set():
+        connection.execute("SET enable_progress_bar_print = false; SET enable_progress_bar = true")
 
 
 def close_with(owner: object, connection: Connection) -> "weakref.finalize[Any, Any]":
@@ -102,7 +110,9 @@ class SharedDatabase:
 
     def cursor(self) -> Connection:
         with self._lock:
-            return self._database.cursor()
+            cursor = self._database.cursor()
+        _measure_progress_if_watched(cursor)
+        return cursor
 
     def define_macro(self, cursor: Connection, name: str, statement: str) -> None:
         """Define a macro once for all cursors, since it finds the views of whoever calls it."""

@@ -44,7 +44,7 @@ def plan_warnings(planner: Planner, plans: Iterable[QueryPlan]) -> list[str]:
 def _unknown_instruments(planner: Planner, plan: QueryPlan) -> Iterator[str]:
     named = {name for scope in (plan.scope, *plan.asked.values()) for name in scope.instruments or ()}
     known = planner.snapshot.instruments if named else frozenset()
-    for name in sorted(named - known):
+    for name in sorted(named - known - {None}):  # None stands for the rows that have no instrument.
         yield f"the lake has no instrument {name!r}.{did_you_mean(name, known)}"
 
 
