@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 
 from ingest import Lake, LakeError, QueryError, TicklakeError, TicklakeWarning, UsageError
-from tests.support.builders.qsh import all_streams
+from tests.support.builders.qsh import START, all_streams, quotes
 from tests.support.builders.stchx import bars, flat_bars, stchx
-from tests.support.helpers import DAY, ingested, put, quietly, value
+from tests.support.helpers import DAY, ingested, put, quietly, rows, value
 
 pytestmark = pytest.mark.slow
 
@@ -80,6 +80,17 @@ def test_no_row_of_any_view_is_lost(split_by):
     for view in ("messages", "trades", "orders", "depth", "quotes"):
         frame = lake.to_dask(f"FROM {view}", split_by=split_by).compute()
         assert len(frame) == value(lake, f"SELECT count(*) FROM {view}")
+
+
+def test_books_a_day_at_a_time_are_those_of_the_whole_query():
+    for day in range(3):
+        frames = [(0, [(101 + day, 1), (99, -1)]), (5000, [(100, -2)])]
+        put(f"in/{day}.qsh", quotes(*frames, start=START + day * DAY * 1000))
+    lake = ingested("in", lake="books")
+    query = "SELECT epoch_ms(ts) AS ms, count(*) AS levels FROM books('SBER', INTERVAL 1 SECOND) GROUP BY 1"
+    frame = lake.to_dask(query)
+    assert frame.npartitions == 3
+    assert sorted(frame.compute().itertuples(index=False, name=None)) == sorted(rows(lake, query))
 
 
 def test_every_partition_has_the_dtypes_of_the_meta_and_exact_values(lake):
