@@ -9,6 +9,8 @@ from ingest.common.errors import LakeError
 from ingest.common.progress import Progress, ProgressMeter
 from ingest.common.scope import Scope
 from ingest.common.short_repr import ShortRepr
+from ingest.common.threads import cpu_count
+from ingest.formats import TABLES
 from ingest.jobs.cluster.client import Cluster, connect_if_named
 from ingest.jobs.cluster.merging import merge_on_cluster
 from ingest.jobs.upgrade import first_format_sources, upgrade_sources
@@ -20,7 +22,7 @@ from ingest.lake.catalog.snapshot import Snapshot
 from ingest.lake.files.source_writer import Destination
 from ingest.lake.handle import LakeHandle
 from ingest.lake.maintenance import merge_policy
-from ingest.lake.maintenance.compaction import FileRequest, Merge, MergeOutcome, MergeRunner
+from ingest.lake.maintenance.compaction import FileRequest, Merge, MergeOutcome, MergeRunner, merge_all
 from ingest.lake.maintenance.survey import has_dead_runs
 from ingest.lake.transaction import Transaction
 
@@ -110,9 +112,8 @@ def _batches(partitions: dict[Partition, list[FileEntry]]) -> Iterator[list[Part
 def _compact_partitions(
     transaction: Transaction, partitions: list[Partition], cluster: Cluster | None, meter: ProgressMeter
 ) -> None:
-    rewriter = transaction.new_rewriter()
-    run_merges = partial(merge_on_cluster, cluster) if cluster else rewriter.run_merges
-    rewriter.run_merges = partial(_run_with_progress, run_merges, meter)
+    run_merges = partial(merge_on_cluster, cluster) if cluster else partial(merge_all, TABLES, cpu_count())
+    rewriter = transaction.new_rewriter(partial(_run_with_progress, run_merges, meter))
     warnings: list[str] = []
 
     def decide() -> Change:

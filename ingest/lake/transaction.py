@@ -8,6 +8,7 @@ import posixpath
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from types import TracebackType
 
 from ingest.common.errors import LakeError, StorageError, TicklakeError
@@ -24,7 +25,7 @@ from ingest.lake.catalog.writers import Lease, delete_marker, list_writers
 from ingest.lake.errors import DataFileError
 from ingest.lake.files.source_writer import Destination
 from ingest.lake.files.verification import find_faults, map_files
-from ingest.lake.maintenance.compaction import FileRewriter
+from ingest.lake.maintenance.compaction import FileRewriter, MergeRunner, merge_all
 from ingest.lake.maintenance.expiry import Expiry, plan_expiry
 from ingest.lake.maintenance.survey import Survey, has_dead_runs, survey_lake
 
@@ -119,9 +120,10 @@ class Transaction:
             may_scatter=may_scatter,
         )
 
-    def new_rewriter(self, threads: int | None = None) -> FileRewriter:
-        """Return what writes the files of the next commit."""
-        rewriter = FileRewriter(self.destination(), self._tables, threads or cpu_count(), self.track)
+    def new_rewriter(self, run_merges: MergeRunner | None = None) -> FileRewriter:
+        """Return what writes the files of the next commit. By default it does that here, on every core."""
+        run_merges = run_merges or partial(merge_all, self._tables, cpu_count())
+        rewriter = FileRewriter(self.destination(), run_merges, self.track)
         self._rewriters.append(rewriter)
         return rewriter
 

@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 from ingest.common.scope import Scope
 from ingest.formats import TABLES
@@ -19,7 +20,7 @@ from ingest.lake.catalog.commits import Change
 from ingest.lake.catalog.entries import Partition, Segment
 from ingest.lake.files.source_writer import Destination
 from ingest.lake.files.staging import SpillBuffer
-from ingest.lake.maintenance.compaction import BlockedError, FileRequest, FileRewriter
+from ingest.lake.maintenance.compaction import BlockedError, FileRequest, FileRewriter, merge_all
 from ingest.lake.transaction import Transaction
 from ingest.sources.probe import SourceProbe
 
@@ -131,7 +132,7 @@ class Committer:
         transaction = self._transaction
         if transaction:
             transaction.may_have_untracked_files |= any(result.left_files for _, result in batch)
-            rewriter = transaction.new_rewriter(self._options.jobs)
+            rewriter = transaction.new_rewriter(partial(merge_all, TABLES, self._options.jobs))
         else:
             rewriter = FileRewriter(self._destination, TABLES, 1, lambda path: None)
         attempts: list[BatchDecisions] = []

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Literal, NamedTuple
 
 from ingest.common.tables import StoredTable
@@ -131,19 +130,14 @@ class FileRewriter:
     """Serves one commit. If another writer commits first, the next attempt reuses the files that it can."""
 
     def __init__(
-        self,
-        destination: Destination,
-        tables: Mapping[str, StoredTable],
-        threads: int,
-        track: Callable[[str], None],
+        self, destination: Destination, run_merges: MergeRunner, track: Callable[[str], None]
     ) -> None:
         """`track` is given the path of each file that is written, which may never be committed."""
         self._destination = destination
         self._track = track
         self._outcomes: dict[tuple[object, ...], MergeOutcome] = {}
         self._was_cut_off = False
-        self.run_merges: MergeRunner = partial(merge_all, tables, threads)
-        """A caller may replace it, to have the files written elsewhere or to follow the progress."""
+        self._run_merges = run_merges
 
     def rewrite(self, snapshot: Snapshot, request: FileRequest) -> FileChanges:
         inputs, emptied = _gather_inputs(snapshot, request)
@@ -248,7 +242,7 @@ class FileRewriter:
         ]
         new_merges = [merge for merge in merges if merge.key not in self._outcomes]
         self._was_cut_off = True  # After an error, files may have been written whose outcomes never came.
-        for merge, outcome in zip(new_merges, self.run_merges(self._destination, new_merges), strict=True):
+        for merge, outcome in zip(new_merges, self._run_merges(self._destination, new_merges), strict=True):
             self._outcomes[merge.key] = outcome
             if not isinstance(outcome, DataFileError):
                 self._track(outcome[0].stored_in.path)
