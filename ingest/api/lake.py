@@ -287,7 +287,7 @@ class Lake:
         """Stream a market view or stored table in time order across instruments, in bounded memory."""
         from ingest.query.planning.plan_warnings import plan_warnings
         from ingest.query.planning.planner import Planner
-        from ingest.query.reading.ordering import in_time_order
+        from ingest.query.reading.streams import in_time_order
         from ingest.query.views.definitions import market_views
 
         if not isinstance(view, str):
@@ -315,7 +315,7 @@ class Lake:
         """Stream market views as one, with a `view` column, in the order received and in bounded memory."""
         from ingest.query.planning.plan_warnings import plan_warnings
         from ingest.query.planning.planner import Planner
-        from ingest.query.reading.replaying import as_received
+        from ingest.query.reading.streams import as_received
         from ingest.query.views.definitions import market_views
 
         names = list(dict.fromkeys(_several(views)))

@@ -52,6 +52,19 @@ def every_row(batch: pa.RecordBatch) -> int:
     return batch.num_rows
 
 
+@dataclass(frozen=True)
+class PassThrough:
+    """Says that a market view has one row for each stored row, and which of its columns need no SQL.
+
+    The columns that every view starts with are among them. Times are cut to the view's microseconds.
+    """
+
+    columns: tuple[str, ...] = ()
+    """Those that are the stored column of the same name."""
+    constants: Mapping[str, str | None] = field(default_factory=dict)
+    """Those that have one value, or are always NULL."""
+
+
 @dataclass(frozen=True, eq=False)
 class StoredTable:
     """A table in which the lake keeps one format's rows in that format's units, such as `qsh_deals`."""
@@ -61,6 +74,8 @@ class StoredTable:
     columns: tuple[Column, ...]
     views: Mapping[str, Callable[[pa.RecordBatch], int]]
     """For each view that the table feeds, a function that counts the rows that a batch gives that view."""
+    passes_through: Mapping[str, PassThrough] = field(default_factory=dict)
+    """By view, what can be read without DuckDB. It only saves time, and a test compares it with the SQL."""
     fallback_views: frozenset[str] = field(default_factory=frozenset)
     """The views that it feeds only where no other table has rows of the instrument."""
     constants: Callable[[str], Mapping[str, int]] | None = None

@@ -15,6 +15,7 @@ from ingest.lake.catalog.settings import LakeSettings
 from ingest.lake.catalog.snapshot import Snapshot
 from ingest.lake.catalog.versions import VersionName, resolve_version
 from ingest.lake.errors import DamagedCatalogError
+from ingest.lake.files.decoded_files import DecodedFiles
 from ingest.storage.location import Location
 
 T = TypeVar("T")
@@ -66,6 +67,11 @@ class LakeCache:
         self._per_process: dict[tuple[int, object], Any] = {}
         self.verified_files: set[str] = set()
         """The paths of data files that have passed their checksums."""
+
+    @property
+    def decoded_files(self) -> DecodedFiles:
+        """A forked process starts with none, since it may have inherited their lock while that was held."""
+        return self.for_this_process(DecodedFiles, DecodedFiles)
 
     def for_this_process(self, key: object, make: Callable[[], T]) -> T:
         """Return a kept thing, such as a database engine. A forked process makes its own."""

@@ -23,6 +23,7 @@ from ingest import (
     write_file,
 )
 from ingest.jobs.export import sorting
+from ingest.query.reading import external_sort
 from tests.support.builders import metastock as ms
 from tests.support.builders import ute
 from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
@@ -152,7 +153,7 @@ def test_a_run_has_a_session_with_an_index_for_each_utc_day():
 
 
 def test_a_run_of_several_instruments_has_a_safe_folder_for_each(monkeypatch):
-    monkeypatch.setattr(sorting, "STRETCH_ROWS", 3)
+    monkeypatch.setattr(external_sort, "LOAD_ROWS", 3)
     put("in/a.qsh", ordlog(*LOG, code="x:../up::1:0.01"))
     put("in/b.qsh", ordlog(*LOG, code="x:CON::1:5"))
     lake, query = ingested("in"), f"SELECT instrument, unix_ns, {ORDER} FROM orders ORDER BY 1, 2, seq"
@@ -173,7 +174,7 @@ def test_a_run_of_several_instruments_has_a_safe_folder_for_each(monkeypatch):
         ("stchx", {"timeframe": "5m"}),
     ],
 )
-def test_sorting_in_stretches_writes_the_same_bytes_as_sorting_at_once(out, selection, monkeypatch):
+def test_sorting_with_spills_writes_the_same_bytes_as_sorting_at_once(out, selection, monkeypatch):
     random = Random(5)
     for name in ("it's", "B", "a"):
         gaps = random.choices([-7, 0, 0, 1, 60_000, 9 * HOUR], k=20)
@@ -191,14 +192,29 @@ def test_sorting_in_stretches_writes_the_same_bytes_as_sorting_at_once(out, sele
         lake.export(f"{folder}/{out}", LOSSY, format=None if "." in out else out, **selection)
         return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*.*")}
 
-    at_once, sorts = written("whole"), []
-    monkeypatch.setattr(sorting, "STRETCH_ROWS", 3)
-    monkeypatch.setattr(sorting, "BLOCK_ROWS", 2)
-    monkeypatch.setattr(
-        sorting, "at_once", lambda *given, sort=sorting.at_once: sorts.append(given) or sort(*given)
-    )
-    assert written("stretches") == at_once != {}
-    assert len(sorts) > 2
+    at_once = written("whole")
+    merges = []
+    merge = external_sort._merge
+
+    def counting(spills, keys):
+        merges.append(spills)
+        return merge(spills, keys)
+
+    monkeypatch.setattr(external_sort, "LOAD_ROWS", 3)
+    monkeypatch.setattr(external_sort, "MOST_SPILLS", 2)
+    monkeypatch.setattr(external_sort, "_merge", counting)
+    assert written("spilled") == at_once != {}
+    assert len(merges) > 2
+
+
+@pytest.mark.parametrize("load_rows", [2, 1000])
+def test_rows_of_one_record_are_written_in_the_order_of_their_views(monkeypatch, load_rows):
+    monkeypatch.setattr(external_sort, "LOAD_ROWS", load_rows)
+    frames = [(1, [(12_590, -size)]) for size in range(1, 20)]
+    ingested(put("a.qsh", quotes(*frames))).export("out.ute")
+    both_views = "SELECT seq, 'depth' AS view FROM depth UNION ALL SELECT seq, 'quotes' FROM quotes"
+    written = rows(ingested("out.ute", lake="second"), f"SELECT view FROM ({both_views}) ORDER BY seq")
+    assert written == [("depth",), ("quotes",)] * len(frames)
 
 
 def test_a_lone_qrsdp_file_counts_from_the_date_in_its_name_or_says_which():
@@ -225,9 +241,8 @@ def test_a_lone_qrsdp_file_counts_from_the_date_in_its_name_or_says_which():
     ],
 )
 def test_a_qsh_selection_keeps_its_order_flags_frames_and_header(source, table, columns, monkeypatch):
-    monkeypatch.setattr("ingest.query.session.BATCH_ROWS", 1)
-    monkeypatch.setattr(sorting, "STRETCH_ROWS", 2)
-    monkeypatch.setattr(sorting, "BLOCK_ROWS", 1)
+    monkeypatch.setattr(sorting, "WRITTEN_ROWS", 1)
+    monkeypatch.setattr(external_sort, "LOAD_ROWS", 2)
     lake = ingested(SOURCES[source]())
     lake.export("out.qsh", instrument="SBER", start="2024-03-04")
     second = ingested("out.qsh", lake="second")

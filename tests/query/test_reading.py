@@ -3,6 +3,7 @@
 import io
 import multiprocessing
 import pickle
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,15 +14,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ingest import Lake, LakeError, ReadOptions, UsageError
+from ingest.common.scope import EVERYTHING
 from ingest.formats import TABLES, make_samples
 from ingest.jobs.export import from_lake
-from ingest.query.reading import ordering
-from ingest.query.session import Session
+from ingest.query.planning.plan import ViewPlan
+from ingest.query.reading import arrow_reader, external_sort
+from ingest.query.reading.runs import Run, cut_into_runs, planned_files
+from ingest.query.session import Database, Session
 from ingest.query.views.definitions import market_views
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.qsh import all_streams
 from tests.support.builders.stchx import bars, stchx
-from tests.support.helpers import DAY, MONDAY, flip, ingested, put, quietly, rows, value
+from tests.support.helpers import DAY, MONDAY, ROOT, flip, ingested, put, quietly, rows, value
 
 pytestmark = pytest.mark.filterwarnings("ignore::ingest.TicklakeWarning")
 
@@ -52,41 +56,69 @@ def plainly(lake, query, **narrowing):
     return lake.sql(f"CREATE VIEW unplanned AS {query}; FROM unplanned", **narrowing).to_arrow()
 
 
-def listed(table):
-    return sorted(
-        map(
-            repr,
-            zip(
-                *(
-                    own.cast("string").to_pylist() if own.type != "binary" else own.to_pylist()
-                    for own in table.columns
-                ),
-                strict=True,
-            ),
-        )
+def as_sorted_text(table):
+    """Return a table's rows in a form that ignores their order, and in which NaN equals itself."""
+    columns = [column if column.type == "binary" else column.cast("string") for column in table.columns]
+    return sorted(map(repr, zip(*(column.to_pylist() for column in columns), strict=True)))
+
+
+@pytest.fixture(scope="module")
+def every_table(tmp_path_factory):
+    """A lake with rows in every stored table, and with times that microseconds do not hold."""
+    lake = Lake(shutil.copytree(ROOT / "tests/lakes/version-2", tmp_path_factory.mktemp("every") / "lake"))
+    times = pa.array([-1, 1_709_510_400_000_000_999], pa.timestamp("ns", "UTC"))
+    received = pa.array([-1, None], times.type)
+    lake.write(
+        pa.table({"ts": times, "ts_recv": received, "price": [1.5, 2.5], "size": [1, 1]}), source="FINE"
     )
+    return lake
 
 
+DECLARATIONS = [(table, view) for table in TABLES.values() for view in (table.name, *table.passes_through)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("table", "view"), DECLARATIONS, ids=lambda part: getattr(part, "name", part))
+def test_what_a_table_declares_to_pass_through_is_what_the_sql_gives(every_table, table, view):
+    session = Session.on(every_table._handle, Database.SHARED)
+    plan = ViewPlan(view, session.planner.segments(table.name, EVERYTHING))
+    columns = ", ".join(f'"{name}"' for name in sorted(arrow_reader.passed_columns(table, view)))
+    session.define_macros_of(view)
+    by_sql = session.table(f"SELECT {columns} FROM ({session.select_of(plan)})")
+
+    reader = arrow_reader.ArrowReader(session.lake, by_sql.schema, EVERYTHING, verifies=True, remembers=False)
+    by_arrow = pa.Table.from_batches(reader.batches(planned_files(plan)), by_sql.schema)
+    assert as_sorted_text(by_arrow) == as_sorted_text(by_sql) != []
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("view", [*market_views(), *TABLES])
 def test_every_column_of_every_view_is_the_same_by_each_way(mixed, view):
     names = [name for name, *_ in rows(mixed, f"SELECT DISTINCT instrument FROM {view} ORDER BY 1 LIMIT 2")]
+    keys = [(name, "ascending") for name in ("unix_ns", "source_id", "seq")]
     for narrowing in ({}, *({"instrument": name} for name in names if name)):
         plain = plainly(mixed, f"FROM {view} ORDER BY unix_ns, source_id, seq", **narrowing)
-        read, picked = (
-            mixed.read(view, **narrowing).read_all(),
-            mixed.sql(f"FROM {view}", **narrowing).to_arrow(),
-        )
+        read = mixed.read(view, **narrowing).read_all()
+        picked = mixed.sql(f"FROM {view}", **narrowing).to_arrow()
         assert read.schema == picked.schema == plain.schema
-        keys = [(name, "ascending") for name in ("unix_ns", "source_id", "seq")]
         assert read.equals(plain)
         assert picked.sort_by(keys).equals(plain)
 
 
+def test_columns_may_be_repeated_and_in_any_letter_case():
+    lake = ingested([put(f"{name}.stchx", stchx(bars(2), name.encode())) for name in "AB"])
+    closes = lake.read("bars").read_all()["close"]
+    assert lake.read("bars", columns=["CLOSE", "close", "close"]).read_all().columns == [closes] * 3
+    assert lake.replay("bars", columns=["Close"]).read_all().column(1) == closes
+
+
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(data=st.data())
 def test_any_selection_is_the_same_by_each_way(mixed, data):
     held = data.draw(st.sampled_from(mixed.ls().to_list()))
-    view, name = held["view"], held["instrument"]
+    view = held["view"]
+    name = held["instrument"]
     known = mixed.sql(f"FROM {view}").columns
     columns = data.draw(st.lists(st.sampled_from(known), min_size=1, max_size=5, unique=True))
     day = data.draw(st.dates(held["first_date"], held["last_date"]))
@@ -107,13 +139,14 @@ def test_any_selection_is_the_same_by_each_way(mixed, data):
     )
     select = f"SELECT {', '.join(columns)} FROM {view}"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(ordering, "WINDOW_ROWS", data.draw(st.sampled_from([20_000, 1 << 18])))
+        patch.setattr(external_sort, "LOAD_ROWS", data.draw(st.sampled_from([20_000, 1 << 18])))
         read = mixed.read(view, columns=columns, **narrowing).read_all()
     assert read.equals(plainly(mixed, f"{select} ORDER BY unix_ns, source_id, seq", **narrowing))
     picked = mixed.sql(f"{select} {where}", **narrowing).to_arrow()
-    assert listed(picked) == listed(plainly(mixed, f"{select} {where}", **narrowing))
+    assert as_sorted_text(picked) == as_sorted_text(plainly(mixed, f"{select} {where}", **narrowing))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.ute", "run", "bars"])
 def test_an_export_in_a_known_order_is_the_sorted_one(monkeypatch, name):
     lake = Lake("lake")
@@ -128,16 +161,22 @@ def test_an_export_in_a_known_order_is_the_sorted_one(monkeypatch, name):
         "bars": {"format": "stchx"},
         "out.ute": {"view": "trades", "instrument": "A"},
     }[name]
-    found, known = [], from_lake.in_known_order
-    monkeypatch.setattr(from_lake, "in_known_order", lambda *given: found.append(known(*given)) or found[-1])
+    passed_on = []
+
+    def with_nothing_in_order(plans, tables):
+        runs = cut_into_runs(plans, tables)
+        passed_on.extend(run.is_ordered for run in runs)
+        return [Run([file for run in runs for file in run.files], is_ordered=False, rows=0)]
+
     lake.export(f"passed/{name}", **how)
-    monkeypatch.setattr(from_lake, "in_known_order", lambda *given: None)
+    monkeypatch.setattr(from_lake, "cut_into_runs", with_nothing_in_order)
     lake.export(f"sorted/{name}", **how)
-    passed, by_sorting = (
-        {path.relative_to(own): path.read_bytes() for path in Path(own).rglob("*") if path.is_file()}
-        for own in ("passed", "sorted")
-    )
-    assert found[0] and passed and passed == by_sorting
+    assert set(passed_on) == {True}
+    assert contents_below("passed") == contents_below("sorted") != {}
+
+
+def contents_below(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def test_each_call_sees_the_lake_as_it_is_and_results_in_hand_do_not_change():
@@ -180,11 +219,13 @@ def warm(lake):
     return lake
 
 
+@pytest.mark.slow
 def test_threads_share_a_lake(warm):
     with ThreadPoolExecutor(8) as pool:
         assert list(pool.map(counts, [warm] * 24, range(24))) == [(n % 4 + 1,) * 2 for n in range(24)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_forked_process_and_a_pickle_share_a_lake(warm):
@@ -217,20 +258,24 @@ def test_both_sides_of_an_asof_join_open_only_their_own_files():
 
 def test_a_result_keeps_the_parameters_that_it_was_given():
     lake = ingested([put(f"{name}.stchx", stchx(bars(2), name.encode())) for name in "AB"])
-    held = lake.sql("SELECT instrument FROM bars WHERE instrument = $name", given := {"name": "A"})
-    given["name"] = "B"
+    parameters = {"name": "A"}
+    held = lake.sql("SELECT instrument FROM bars WHERE instrument = $name", parameters)
+    parameters["name"] = "B"
     assert held.to_reader().read_all()["instrument"].to_pylist() == ["A", "A"]
 
 
 def test_a_result_can_be_used_while_it_streams_and_after_its_files_are_retired(lake):
     lake.ingest(put("a.stchx", stchx(bars(2))))
-    held, other = (lake.sql("SELECT count(*) AS n FROM bars, range(100000) AS r(k) GROUP BY k") for _ in "12")
+    query = "SELECT count(*) AS n FROM bars, range(100000) AS r(k) GROUP BY k"
+    held = lake.sql(query)
+    unused = lake.sql(query)
     stream = held.to_reader()
     first = stream.read_next_batch()
     assert held.to_list()[0] == {"n": 2}
     assert len(first) + len(stream.read_all()) == 100_000
     lake.ingest(put("a.stchx", stchx(bars(3))))
-    other.write(out := io.BytesIO(), "csv")
+    out = io.BytesIO()
+    unused.write(out, "csv")
     assert out.getvalue() == b"n\n" + b"2\n" * 100_000
 
 
@@ -242,7 +287,8 @@ def test_a_result_that_is_used_in_turn_is_asked_only_once(monkeypatch):
 
 def test_a_query_whose_files_are_retired_as_it_starts_answers_as_the_lake_was(lake, monkeypatch):
     lake.ingest(put("a.stchx", stchx(bars(2))))
-    define, query = Session._create, "SELECT count(close) FROM bars"
+    define = Session._create
+    query = "SELECT count(close) FROM bars"
     rows(lake, query)  # after which nothing is defined before the catalog is read
 
     def racing(*arguments):
@@ -269,7 +315,8 @@ def test_a_forked_process_can_use_a_result_of_its_parent():
 @pytest.mark.parametrize("ending", ["; -- all; of them", "; /* é */ ;\n-- end\n"])
 @pytest.mark.parametrize("before", ["", "SELECT 0; "])
 def test_a_comment_may_follow_the_last_semicolon(lake, before, ending):
-    lake.sql(f"{before}SELECT 'é;' AS a{ending}").write(out := io.BytesIO(), "csv")
+    out = io.BytesIO()
+    lake.sql(f"{before}SELECT 'é;' AS a{ending}").write(out, "csv")
     assert out.getvalue().decode() == 'a\n"é;"\n'
 
 

@@ -14,7 +14,7 @@ import pytest
 from ingest import Lake, LakeError, QueryError, TicklakeWarning
 from ingest.formats import TABLES
 from ingest.lake.files import source_writer
-from ingest.query.reading import ordering
+from ingest.query.reading import external_sort
 from ingest.query.views.definitions import definitions, market_views
 from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
 from tests.support.builders.qsh import START, all_streams, deals
@@ -195,9 +195,9 @@ def test_the_book_of_an_instrument_that_has_none_says_so(grid):
         assert rows(grid, "FROM book('A', '2024-03-05')") == []
 
 
-@pytest.mark.parametrize("window", [1, 5, 1000])
-def test_read_merges_instruments_in_time_order(grid, monkeypatch, window):
-    monkeypatch.setattr(ordering, "WINDOW_ROWS", window)
+@pytest.mark.parametrize("load_rows", [1, 5, 1000])
+def test_read_merges_instruments_in_time_order(grid, monkeypatch, load_rows):
+    monkeypatch.setattr(external_sort, "LOAD_ROWS", load_rows)
     reader = grid.read("trades", instrument=["A", "B"], start="2024-03-05", columns=["instrument", "price"])
     assert isinstance(reader, pa.RecordBatchReader)
     found = [(row["instrument"], row["price"]) for row in reader.read_all().to_pylist()]

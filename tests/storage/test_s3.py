@@ -258,6 +258,17 @@ def test_a_query_downloads_only_its_columns_and_asks_for_no_size(bucket, request
     assert needed <= bytes_received(data_requests) <= 1.3 * needed
 
 
+def test_a_kept_lake_downloads_each_small_file_once(bucket, requests):
+    inputs = [put(f"{symbol}.stchx", stchx(bars(9), symbol.encode())) for symbol in "ABC"]
+    lake = ingested(inputs, lake=f"{bucket}/lake")
+    requests.clear()
+    for _ in range(2):
+        assert len(rows(lake, "SELECT ts, close FROM bars WHERE instrument = 'A'")) == 9
+        assert lake.read("bars").read_all().num_rows == len(rows(lake, "SELECT open FROM bars")) == 27
+    data_requests = Counter(request.key for request in requests if request.key.endswith(".parquet"))
+    assert list(data_requests.values()) == [1, 1, 1]
+
+
 def test_check_makes_at_most_three_requests_a_file(bucket, requests):
     lake = ingested(
         [put(f"{n}.stchx", stchx(bars(50), b"S%d" % n)) for n in range(14)], lake=f"{bucket}/lake"

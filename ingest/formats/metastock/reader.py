@@ -7,7 +7,17 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import LABEL, Vector
-from ingest.common.tables import DELTA, PLAIN, UTC_MS, Chunk, Column, StoredTable, every_row, leading_columns
+from ingest.common.tables import (
+    DELTA,
+    PLAIN,
+    UTC_MS,
+    Chunk,
+    Column,
+    PassThrough,
+    StoredTable,
+    every_row,
+    leading_columns,
+)
 from ingest.common.timeframes import DAY
 from ingest.common.wording import counted
 from ingest.common.zones import to_utc
@@ -44,6 +54,7 @@ BARS = StoredTable(
         Column("wall_time", pa.float64(), PLAIN, nullable=True),
     ),
     views={"bars": every_row},
+    passes_through={"bars": PassThrough(("timeframe", *VALUES), {"basis": "trade"})},
 )
 
 

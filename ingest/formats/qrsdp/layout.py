@@ -8,7 +8,17 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import to_numpy
-from ingest.common.tables import DELTA, PLAIN, SPLIT, UTC_NS, Column, StoredTable, every_row, leading_columns
+from ingest.common.tables import (
+    DELTA,
+    PLAIN,
+    SPLIT,
+    UTC_NS,
+    Column,
+    PassThrough,
+    StoredTable,
+    every_row,
+    leading_columns,
+)
 
 MAGIC = b"QRSDPLOG"
 INDEX_MAGIC = b"QIDX"
@@ -112,6 +122,7 @@ EVENTS = StoredTable(
         Column("price_divisor", pa.int32(), PLAIN),
     ),
     views={"orders": every_row, "trades": _count_executions},
+    passes_through={"orders": PassThrough(constants={"ts_recv": None})},
     fallback_views=frozenset({"trades"}),
     is_replayable=False,
 )

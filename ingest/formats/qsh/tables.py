@@ -17,6 +17,7 @@ from ingest.common.tables import (
     SPLIT,
     UTC_MS,
     Column,
+    PassThrough,
     StoredTable,
     every_row,
     leading_columns,
@@ -38,6 +39,7 @@ _RECEIVE_LAG = _int64("recv_lag_ms")
 _WALL_OFFSET = _int64("wall_offset_ms")
 _PRESENT = Column("present", pa.uint8(), SPLIT)
 _TEXT = Column("text", pa.string())
+_ONLY_TIMES = PassThrough(("ts_recv",))  # The SQL works out the prices, sizes and sides.
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,7 @@ STREAM_TABLES = {
         },
         other_columns=(*_PRICE_STEP, _WALL_OFFSET),
         views={"trades": every_row},
+        passes_through={"trades": _ONLY_TIMES},
     ),
     StreamType.OWN_ORDERS: _stream_table(
         "qsh_own_orders",
@@ -130,6 +133,7 @@ STREAM_TABLES = {
         },
         other_columns=_PRICE_STEP,
         views={"own_orders": every_row},
+        passes_through={"own_orders": PassThrough()},
     ),
     StreamType.OWN_TRADES: _stream_table(
         "qsh_own_trades",
@@ -141,6 +145,7 @@ STREAM_TABLES = {
         },
         other_columns=(*_PRICE_STEP, _WALL_OFFSET),
         views={"own_trades": every_row},
+        passes_through={"own_trades": PassThrough()},
     ),
     StreamType.MESSAGES: _stream_table(
         "qsh_messages",
@@ -150,6 +155,7 @@ STREAM_TABLES = {
         },
         other_columns=(_TEXT,),
         views={"messages": every_row},
+        passes_through={"messages": PassThrough(("text",))},
     ),
     StreamType.AUX_INFO: _stream_table(
         "qsh_auxinfo",
@@ -184,6 +190,7 @@ STREAM_TABLES = {
         },
         other_columns=(*_PRICE_STEP, _WALL_OFFSET),
         views={"orders": every_row, "trades": _count_trades, BOOK: every_row},
+        passes_through={"orders": _ONLY_TIMES},
         fallback_views=frozenset({"trades"}),
     ),
 }
@@ -197,6 +204,7 @@ TOP_TABLES = {
         "qsh",
         (*_LEADING, *_TOP, *_PRICE_STEP),
         views={"quotes": every_row},
+        passes_through={"quotes": _ONLY_TIMES},
         constants=_size_step_columns,
         derived=True,
     ),
@@ -205,6 +213,7 @@ TOP_TABLES = {
         "qsh",
         (*_LEADING, *_TOP, *_PRICE_STEP),
         views={"quotes": every_row},
+        passes_through={"quotes": _ONLY_TIMES},
         fallback_views=frozenset({"quotes"}),
         constants=_size_step_columns,
         derived=True,
@@ -217,6 +226,7 @@ TURNS_TABLE = StoredTable(
     "qsh",
     (*_LEADING, _int64("price_ticks"), Column("side", pa.int8()), _RECEIVE_LAG, *_PRICE_STEP),
     views={"depth": every_row},
+    passes_through={"depth": _ONLY_TIMES},
     derived=True,
 )
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from ingest.common import timeframes
 from ingest.common.arrays import LABEL, Vector, arange, to_numpy
 from ingest.common.scope import MAX_NS
-from ingest.common.tables import UTC_MS, Chunk, Column, StoredTable, every_row, leading_columns
+from ingest.common.tables import UTC_MS, Chunk, Column, PassThrough, StoredTable, every_row, leading_columns
 from ingest.common.wording import counted
 from ingest.common.zones import local_days
 from ingest.formats.base import BATCH_ROWS, DecodedSource, Json, ReadRequest, Source, field_offset
@@ -51,6 +51,7 @@ BARS = StoredTable(
     "stchx",
     (*leading_columns(UTC_MS), Column("timeframe", LABEL), *(Column(name, pa.float64()) for name in VALUES)),
     views={"bars": every_row},
+    passes_through={"bars": PassThrough(("timeframe", *VALUES), {"basis": "trade", "open_interest": None})},
 )
 
 

@@ -3,7 +3,17 @@
 import pyarrow as pa
 
 from ingest.common.arrays import LABEL
-from ingest.common.tables import BOOK, DELTA, PLAIN, UTC_NS, Column, StoredTable, every_row, leading_columns
+from ingest.common.tables import (
+    BOOK,
+    DELTA,
+    PLAIN,
+    UTC_NS,
+    Column,
+    PassThrough,
+    StoredTable,
+    every_row,
+    leading_columns,
+)
 
 BAR_PRICES = ("open", "high", "low", "close")
 PRICES = (*BAR_PRICES, "price", "bid_price", "ask_price")
@@ -17,7 +27,8 @@ def _number_columns(*names: str) -> tuple[Column, ...]:
 
 def _stored_table(view: str, *columns: Column, other_views: tuple[str, ...] = ()) -> StoredTable:
     views = dict.fromkeys((view, *other_views), every_row)
-    return StoredTable(f"table_{view}", "table", (*leading_columns(UTC_NS), *columns), views)
+    passes_through = {view: PassThrough(tuple(column.name for column in columns))}
+    return StoredTable(f"table_{view}", "table", (*leading_columns(UTC_NS), *columns), views, passes_through)
 
 
 _SIDE = Column("side", LABEL, nullable=True)

@@ -13,6 +13,7 @@ from ingest.common.tables import (
     SPLIT,
     UTC_MS,
     Column,
+    PassThrough,
     StoredTable,
     every_row,
     leading_columns,
@@ -77,4 +78,5 @@ CANDLES = StoredTable(
         *(Column(name, pa.uint32(), DELTA) for name in CANDLE_COLUMNS),
     ),
     views={"bars": every_row},
+    passes_through={"bars": PassThrough(("timeframe", "basis"), {"open_interest": None})},
 )

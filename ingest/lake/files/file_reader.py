@@ -43,7 +43,7 @@ def open_unverified(root: Location, path: str) -> Iterator[pq.ParquetFile]:
 def open_verified(root: Location, file: FileEntry) -> Iterator[pq.ParquetFile]:
     """Open a data file that passes its checksum, even if it has been retired meanwhile."""
     if file.bytes <= IN_MEMORY_BYTES:
-        yield pq.ParquetFile(pa.BufferReader(_fetch(root, file, None)), pre_buffer=False)
+        yield pq.ParquetFile(pa.BufferReader(read_verified(root, file)), pre_buffer=False)
     elif root.is_local:
         with open_unverified(root, verify(root, file)) as parquet:
             yield parquet
@@ -51,6 +51,11 @@ def open_verified(root: Location, file: FileEntry) -> Iterator[pq.ParquetFile]:
         with tempfile.TemporaryFile(prefix="ticklake-") as download:
             _fetch(root, file, download)
             yield pq.ParquetFile(download, pre_buffer=False)
+
+
+def read_verified(root: Location, file: FileEntry) -> bytes:
+    """Return the whole of a data file that passes its checksum, even if it has been retired meanwhile."""
+    return _fetch(root, file, None)
 
 
 def _fetch(root: Location, file: FileEntry, download: IO[bytes] | None) -> bytes:

@@ -2,11 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from enum import Enum
 
 import pyarrow as pa
 
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.lake.catalog.entry_tables import within
+
+
+class Order(Enum):
+    """What sorts the rows of a stream or an export, before `source_id` and `seq` do."""
+
+    TIME = "time"
+    SERIES = "series"
+    """By instrument, timeframe, basis and time."""
+    DAY = "day"
+    """By UTC day, instrument and time."""
+    RECEIVED = "received"
+    """By `ts_recv`, or the time where there is none."""
+    ARRIVAL = "arrival"
+    """As RECEIVED, but a source whose clock stepped back keeps the order of its records."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +35,8 @@ class ViewPlan:
     """Of the segments' rows, those in this scope's days and times are wanted."""
     columns: tuple[str, ...] | None = None
     """None stands for all of the view's."""
+    order: Order | None = None
+    """None leaves the order to the query."""
 
     def narrowed(self, scope: Scope) -> "ViewPlan":
         """Return the plan for those of the rows that are also in a scope."""

@@ -10,17 +10,21 @@ from ingest.query.planning import syntax
 from ingest.query.planning.conditions import ConditionReader, FilteredTable
 from ingest.query.planning.plan import QueryPlan, ViewPlan
 from ingest.query.planning.selects import Select
-from ingest.query.reading.direct import arrow_reader
-from ingest.query.reading.ordering import entries
+from ingest.query.reading.arrow_reader import ArrowReader, can_read
+from ingest.query.reading.runs import PlannedFile, planned_files
 from ingest.query.reading.schemas import view_schema
+from ingest.query.reading.small_files import SMALL_REQUEST_ROWS, is_small
 from ingest.query.session import Session
 
 _FEW_SEGMENTS = 32
-"""For more, DuckDB's threads make up for the time that it takes to start."""
+"""For more, DuckDB's threads make up for the time that it takes to start, unless the files are remembered."""
+_MOST_SEGMENTS = 4096
 
 
 @dataclass(frozen=True)
 class ArrowRead:
+    """The names of a query's columns, and what reads all its rows."""
+
     columns: list[str]
     read: Callable[[], pa.Table]
 
@@ -30,16 +34,34 @@ def plan_arrow_read(
 ) -> ArrowRead | None:
     """Return a quicker way to a query's whole answer, if there is one."""
     view_plan = None
-    if session.lake.root.is_local:  # DuckDB asks a server for only the columns that are wanted.
-        with suppress(*syntax.UNEXPECTED):
-            view_plan = _as_view_plan(session, select, plan, reader)
-    if view_plan is None or view_plan.segments.num_rows > _FEW_SEGMENTS:
+    with suppress(*syntax.UNEXPECTED):
+        view_plan = _as_view_plan(session, select, plan, reader)
+    if view_plan is None or view_plan.segments.num_rows > _MOST_SEGMENTS:
         return None
-    direct = arrow_reader(session, view_plan)
-    if direct is None:
+    lake = session.lake
+    files = planned_files(view_plan)
+    schema = view_schema(session, view_plan.view, view_plan.columns)
+    if not can_read(lake.tables, files, schema.names):
         return None
-    files = entries(view_plan.segments)
-    return ArrowRead(direct.schema.names, lambda: pa.Table.from_batches(direct.batches(files), direct.schema))
+    is_small_request = sum(file.first.file_rows for file in files) <= SMALL_REQUEST_ROWS
+    if not _is_quicker(session, files, is_small_request):
+        return None
+    verifies = session.checks.is_required or lake.verify is not False
+    # Whoever asks to verify means the files as they are now.
+    remembers = is_small_request and not session.checks.is_required
+
+    def read() -> pa.Table:
+        arrow_reader = ArrowReader(lake, schema, view_plan.scope, verifies=verifies, remembers=remembers)
+        return pa.Table.from_batches(arrow_reader.batches(files), schema)
+
+    return ArrowRead(schema.names, read)
+
+
+def _is_quicker(session: Session, files: list[PlannedFile], is_small_request: bool) -> bool:
+    if is_small_request and all(map(is_small, files)):
+        return True
+    # Of a large file on a server, DuckDB asks for only the columns that are wanted.
+    return session.lake.root.is_local and sum(len(file.segments) for file in files) <= _FEW_SEGMENTS
 
 
 def _as_view_plan(
