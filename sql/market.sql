@@ -1,4 +1,4 @@
--- The market views: one vocabulary for every format. docs/views.md explains each column.
+-- The market views give every format one vocabulary. docs/views.md explains each column.
 --
 -- A type here is the row of the view with its name. The view is the union of every format's
 -- `CREATE VIEW <view>_from_<stored table>`, in which that table has only the files that the catalog
@@ -8,7 +8,7 @@
 -- Only what a query names is ever set up. Names that start with `_` are not for users, and --start and
 -- --end do not narrow them.
 
--- Every view starts with these.
+-- Every view starts with these columns.
 CREATE TYPE common AS STRUCT (
     ts TIMESTAMPTZ, unix_ns BIGINT, date DATE, instrument VARCHAR,
     seq BIGINT, source_id VARCHAR, format VARCHAR
@@ -42,8 +42,8 @@ CREATE TYPE own_trades AS STRUCT (order_id BIGINT, side VARCHAR, price DOUBLE, s
 
 CREATE TYPE messages AS STRUCT (level VARCHAR, text VARCHAR);
 
--- The double nearest a decimal price: multiply as integers, and divide once by a power of ten.
+-- This gives the double nearest a decimal price. It multiplies as integers, and divides once by a power of ten.
 CREATE MACRO _price(ticks, units, divisor) AS (ticks::BIGINT * units)::DOUBLE / divisor;
 
--- The same for a size that is a count of a volume step, if there is one.
+-- This scales a size that is a count of volume steps. With no step, the size stays as it is.
 CREATE MACRO _size(counted, units, divisor) AS counted::DOUBLE * coalesce(units, 1) / coalesce(divisor, 1);

@@ -1,9 +1,11 @@
--- The quality checks of `ticklake check`. Each gives a row for an instrument and day with something odd.
+-- These are the quality checks of `ticklake check`. Each gives a row for an instrument and day with something odd.
 
+-- This gives the rows whose `clock` is earlier than that of the row before them in their `series`.
 -- A file holds one series in `seq` order, and a window with no ORDER BY sees rows as they are scanned. So
--- these need no sort, which would be most of the work.
-CREATE MACRO _steps_back(_stamped) AS TABLE
-SELECT source_id, instrument, date, seq FROM query_table(_stamped)
+-- it needs no sort, which would be most of the work.
+CREATE MACRO _steps_back(rows_table) AS TABLE
+SELECT source_id, instrument, date, seq
+FROM query_table(rows_table)
 QUALIFY clock < lag(clock) OVER () AND seq > lag(seq) OVER () AND series = lag(series) OVER ();
 
 CREATE MACRO _time_running_backwards() AS TABLE
@@ -14,24 +16,43 @@ WITH _orders AS (SELECT *, coalesce(ts_recv, ts) AS clock, hash(source_id, instr
      _depth AS (SELECT *, ts AS clock, hash(source_id, instrument) AS series FROM depth),
      _quotes AS (SELECT *, coalesce(ts_recv, ts) AS clock, hash(source_id, instrument) AS series FROM quotes),
      _bars AS (SELECT *, ts AS clock, hash(source_id, instrument, timeframe, basis) AS series FROM bars)
-SELECT instrument, date, count(*) AS count FROM (
-    FROM _steps_back('_orders') UNION FROM _steps_back('_trades') UNION FROM _steps_back('_received')
-    UNION FROM _steps_back('_depth') UNION FROM _steps_back('_quotes') UNION FROM _steps_back('_bars')
+SELECT instrument, date, count(*) AS count
+FROM (
+    FROM _steps_back('_orders')
+    UNION FROM _steps_back('_trades')
+    UNION FROM _steps_back('_received')
+    UNION FROM _steps_back('_depth')
+    UNION FROM _steps_back('_quotes')
+    UNION FROM _steps_back('_bars')
+    UNION
     -- A step back into an earlier partition leaves its file with rows from after the next one began.
-    UNION SELECT source_id, instrument, _day(last_day), last_seq FROM _files() WHERE instrument IS NOT NULL
+    SELECT source_id, instrument, _day(last_day), last_seq
+    FROM _files()
+    WHERE instrument IS NOT NULL
     WINDOW series AS (PARTITION BY source_id, "table", instrument, timeframe, basis ORDER BY first_day, first_seq)
     QUALIFY last_seq > lead(first_seq) OVER series AND last_day < lead(first_day) OVER series
+    UNION
     -- Rows that were added to a partition later may be in another file, which is not scanned next.
-    UNION SELECT source_id, instrument, _day(first_day), first_seq FROM _files() WHERE instrument IS NOT NULL
+    SELECT source_id, instrument, _day(first_day), first_seq
+    FROM _files()
+    WHERE instrument IS NOT NULL
     WINDOW partition_of_source AS (PARTITION BY source_id, folder, basis ORDER BY first_seq)
-    QUALIFY in_order AND lag(in_order) OVER partition_of_source AND first_recv_ns < lag(last_recv_ns) OVER partition_of_source
-) GROUP BY ALL;
+    QUALIFY in_order
+        AND lag(in_order) OVER partition_of_source
+        AND first_recv_ns < lag(last_recv_ns) OVER partition_of_source
+)
+GROUP BY ALL;
 
+-- This counts the bars that have the time of another in their source and series.
 CREATE MACRO _repeated_bars() AS TABLE
-SELECT instrument, date, sum(extra)::BIGINT AS count FROM (
-    SELECT instrument, date, count(*) - 1 AS extra FROM bars WHERE timeframe <> 'tick'
-    GROUP BY source_id, instrument, timeframe, basis, date, unix_ns HAVING extra > 0
-) GROUP BY ALL;
+WITH repeated AS (
+    SELECT instrument, date, count(*) - 1 AS repeats
+    FROM bars
+    WHERE timeframe <> 'tick'
+    GROUP BY source_id, instrument, timeframe, basis, date, unix_ns
+    HAVING repeats > 0
+)
+SELECT instrument, date, sum(repeats)::BIGINT AS count FROM repeated GROUP BY ALL;
 
 CREATE MACRO _high_below_low() AS TABLE
 SELECT instrument, date, count(*) AS count FROM bars WHERE high < low GROUP BY ALL;
@@ -39,30 +60,46 @@ SELECT instrument, date, count(*) AS count FROM bars WHERE high < low GROUP BY A
 CREATE MACRO _crossed_books() AS TABLE
 SELECT instrument, date, count(*) AS count FROM quotes WHERE bid_price > ask_price GROUP BY ALL;
 
+-- This counts the records that leave a level of the book with a size below 0.
 CREATE MACRO _negative_levels() AS TABLE
 WITH logged AS (
+    -- Each restart of an order log begins a new session.
     SELECT source_id, instrument, date, seq, side, price, size,
            sum(restarts::INTEGER) OVER (ROWS UNBOUNDED PRECEDING) AS session
-    FROM _book() WHERE is_log
-)
-SELECT instrument, date, count(*) AS count FROM (
-    SELECT instrument, date FROM logged WHERE side IS NOT NULL
+    FROM _book()
+    WHERE is_log
+), negative AS (
+    SELECT instrument, date
+    FROM logged
+    WHERE side IS NOT NULL
     QUALIFY size < 0 AND sum(size) OVER (PARTITION BY source_id, instrument, session, side, price ORDER BY seq) < 0
-    UNION ALL SELECT instrument, date FROM _book() WHERE NOT is_log AND size < 0
-) GROUP BY ALL;
+    UNION ALL
+    SELECT instrument, date FROM _book() WHERE NOT is_log AND size < 0
+)
+SELECT instrument, date, count(*) AS count FROM negative GROUP BY ALL;
 
+-- This gives the days on which each instrument has rows. A file of bars covers many days, so it has to be read.
 CREATE MACRO _days_with_rows() AS TABLE
 SELECT instrument, _day(first_day) AS date FROM _files() WHERE timeframe IS NULL AND instrument IS NOT NULL
-UNION SELECT instrument, date FROM bars WHERE _seconds(timeframe) <= 86400;
+UNION
+SELECT instrument, date FROM bars WHERE _seconds(timeframe) <= 86400;
 
--- `_present` has gathered those. A row for each run of missing days. Holidays are reported too: ticklake knows no calendar.
+-- This gives a row for each run of missing weekdays. The caller has gathered `_days_with_rows` in `_present`.
+-- Holidays are reported too, since ticklake knows no calendar.
 CREATE MACRO _missing_weekdays() AS TABLE
 WITH gaps AS (
-    SELECT instrument, date, lead(date) OVER (PARTITION BY instrument ORDER BY date) - date AS length
-    FROM (SELECT DISTINCT * FROM _present) QUALIFY length > 1
+    SELECT instrument,
+           date AS day_before,
+           lead(date) OVER (PARTITION BY instrument ORDER BY date) - date AS days_to_the_next
+    FROM (SELECT DISTINCT * FROM _present)
+    QUALIFY days_to_the_next > 1
+), missing_days AS (
+    SELECT instrument, day_before, day_before + unnest(range(1, days_to_the_next))::INTEGER AS missing FROM gaps
 )
-SELECT instrument, min(missing) AS date, count(*) AS count,
+SELECT instrument,
+       min(missing) AS date,
+       count(*) AS count,
        CASE WHEN count(*) > 1 THEN 'until ' || max(missing) ELSE '' END AS detail
-FROM (SELECT instrument, date AS after, date + unnest(range(1, length))::INTEGER AS missing FROM gaps), _wanted()
+FROM missing_days, _wanted()
 WHERE isodow(missing) <= 5 AND missing BETWEEN start_date AND end_date
-GROUP BY instrument, after;
+GROUP BY instrument, day_before;

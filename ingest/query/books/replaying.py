@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ingest.common.scope import Scope
 from ingest.common.tables import BOOK
+from ingest.lake.overlaps.book_sources import NEVER_US
 from ingest.query.planning.plan import QueryPlan
 from ingest.query.session import Session
 from ingest.query.sql_text import literal
@@ -110,7 +111,7 @@ def _advance(
 ) -> None:
     """Make `_batch` of some days, and `_changes` of the levels carried over and the records since."""
     ((step,),) = worker.rows("SELECT step FROM _request")
-    after_us = -(2**62) if last_slot_done is None else last_slot_done * step
+    after_us = -NEVER_US if last_slot_done is None else last_slot_done * step
     last_us = batch[-1].last_slot * step
     first_slot = batch[0].first_slot
 
