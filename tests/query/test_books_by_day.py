@@ -12,7 +12,7 @@ import pytest
 
 from ingest import Lake, QueryError
 from ingest.query.books import replaying
-from tests.query.test_models import books_of, modelled_book, random_depth, random_log
+from tests.support.book_model import Change, books_of, modelled_book, random_depth, random_log
 from tests.support.builders.qsh import START
 from tests.support.helpers import DAY, ingested, put, quietly, rows
 
@@ -72,10 +72,10 @@ def test_a_book_is_carried_over_from_day_to_day_as_in_the_model(seed, lake):
     changes = []
     for row in table.to_pylist():
         level = (row["side"], row["price"])
-        changes.append((round(1000 * row["ts"].timestamp()), False, level, *level, row["size"], False))
+        changes.append(Change(round(1000 * row["ts"].timestamp()), level, *level, row["size"]))
     moments = []
     for day in (changes[:15], changes[15:30], changes[30:]):
-        moments += [ms for ms in range(day[0][0], day[-1][0] + 1) if ms % 1000 == 0]
+        moments += [ms for ms in range(day[0].ms, day[-1].ms + 1) if ms % 1000 == 0]
 
     assert books_of(lake) == {ms: modelled_book([changes], ms) for ms in moments}
     later = moments[len(moments) // 2 :]

@@ -41,7 +41,7 @@ class _Start(NamedTuple):
 class _Handover(NamedTuple):
     """A time at which an instrument's depth goes over to another source, or begins in the middle of one."""
 
-    instrument: str
+    instrument: str | None
     previous_source_id: str | None
     next_source_id: str
     at_ns: int
@@ -101,10 +101,10 @@ def _begins_before(segments: pa.Table, scope: Scope) -> bool:
 
 def _handovers(selected: pa.Table, whole_sources: pa.Table, scope: Scope) -> Iterator[_Handover]:
     """Yield the handovers of each instrument, in the order of time."""
-    hidden_ranges = [[]] * selected.num_rows
+    hidden_ranges: list[list[dict[str, int]]] = [[]] * selected.num_rows
     if HIDDEN in selected.column_names:
         hidden_ranges = selected[HIDDEN].to_pylist()
-    starts_by_instrument = defaultdict(list)
+    starts_by_instrument: dict[str | None, list[_Start]] = defaultdict(list)
     for segment, hidden in zip(segments_from_table(selected), hidden_ranges, strict=True):
         starts_by_instrument[segment.partition.instrument].extend(_starts(segment, hidden, scope))
 

@@ -17,9 +17,12 @@ from ingest.query.planning.plan import QueryPlan
 from ingest.query.session import Session
 from ingest.query.sql_text import literal
 
-# A batch is about one busy day. Quiet days share one, since each costs some time to set up.
+# A batch is at most about one busy day. Quiet days share one, since each costs some time to set up.
 MOST_SLOTS = 40_000
 MOST_RECORDS = 500_000
+# DuckDB cannot spill the lists of the best levels, so a batch of deep books has fewer slots.
+_MOST_LISTED_LEVELS = 200_000
+_FEWEST_SLOTS = 1000
 
 
 class BooksRequest(NamedTuple):
@@ -50,9 +53,9 @@ def write_books(session: Session, plan: QueryPlan, request: BooksRequest, folder
     with closing(worker.connection):
         _outline_the_replay(worker, plan, request)
         days = worker.rows(f"SELECT {', '.join(_Day._fields)} FROM _days ORDER BY first_slot")
-        files = []
+        files: list[Path] = []
         last_slot_done = None
-        for batch in _batches([_Day(*day) for day in days]):
+        for batch in _batches([_Day(*day) for day in days], _most_slots(request.levels)):
             files.append(folder / f"{len(files)}.parquet")
             _advance(worker, plan, request.symbol, batch, last_slot_done)
             worker.run([_copy_rows("_batch", files[-1])])
@@ -81,15 +84,20 @@ def _outline_the_replay(worker: Session, plan: QueryPlan, request: BooksRequest)
     )
 
 
-def _batches(days: Sequence[_Day]) -> Iterator[list[_Day]]:
+def _most_slots(levels: int) -> int:
+    slots_that_fit = _MOST_LISTED_LEVELS // max(levels, 1)
+    return min(MOST_SLOTS, max(slots_that_fit, _FEWEST_SLOTS))
+
+
+def _batches(days: Sequence[_Day], most_slots: int) -> Iterator[list[_Day]]:
     """Yield the days in order, with quiet ones put together."""
     batch: list[_Day] = []
     slot_count = 0
     record_count = 0
-    for day in _with_long_days_cut(days):
+    for day in _with_long_days_cut(days, most_slots):
         slot_count += day.slot_count
         record_count += day.record_count
-        if batch and (slot_count > MOST_SLOTS or record_count > MOST_RECORDS):
+        if batch and (slot_count > most_slots or record_count > MOST_RECORDS):
             yield batch
             batch = []
             slot_count = day.slot_count
@@ -99,10 +107,10 @@ def _batches(days: Sequence[_Day]) -> Iterator[list[_Day]]:
         yield batch
 
 
-def _with_long_days_cut(days: Sequence[_Day]) -> Iterator[_Day]:
+def _with_long_days_cut(days: Sequence[_Day], most_slots: int) -> Iterator[_Day]:
     for day in days:
-        for offset in range(0, day.slot_count, MOST_SLOTS):
-            slot_count = min(MOST_SLOTS, day.slot_count - offset)
+        for offset in range(0, day.slot_count, most_slots):
+            slot_count = min(most_slots, day.slot_count - offset)
             yield _Day(day.first_slot + offset, slot_count, day.first_tick + offset, day.record_count)
 
 
