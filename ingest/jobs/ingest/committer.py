@@ -134,7 +134,7 @@ class Committer:
             transaction.may_have_untracked_files |= any(result.left_files for _, result in batch)
             rewriter = transaction.new_rewriter(partial(merge_all, TABLES, self._options.jobs))
         else:
-            rewriter = FileRewriter(self._destination, TABLES, 1, lambda path: None)
+            rewriter = FileRewriter(self._destination, partial(merge_all, TABLES, 1), lambda path: None)
         attempts: list[BatchDecisions] = []
 
         def decide() -> Change:
