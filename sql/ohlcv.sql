@@ -1,180 +1,220 @@
 -- ohlcv(symbol, width) and ohlcv_all(width): bars from trades and stored bars. docs/views.md has the rules.
 --
+-- This is the general way, which needs nothing but DuckDB. It has four steps:
+--   1. Every trade and stored bar becomes a piece. A piece has a bar's columns, the `seconds` that it lasts,
+--      and a `preference`, of which the lowest is the best.
+--   2. Pieces add up to parts. A part is what one kind of record from one source gives one bar on one day.
+--   3. Of an instrument's parts on each day, those with the best preference are kept.
+--   4. The parts that are kept add up to bars.
+-- timeframes.sql says how time is cut. ohlcv_shortcuts.sql has quicker ways to the same answer.
+--
 -- A macro's argument is pasted in as it was written, so it could be taken for any column that it stands beside.
 -- Each macro that users call therefore takes its arguments in a SELECT with no FROM and no alias, and names
--- views as `main.x`, which no CTE of the user's can shadow.
+-- views as `main.x`, which no CTE of the user's can shadow. An argument called `x_table` is the name of a table.
 
--- An interval, or a timeframe as `bars` spells it.
-CREATE MACRO _as_width(given) AS
-CASE WHEN regexp_full_match(given::VARCHAR, '[0-9]+mo') THEN given::VARCHAR || 'n' ELSE given::VARCHAR END::INTERVAL;
 
-CREATE MACRO _months(span) AS 12 * year(span) + month(span);
+-- Step 1: pieces
 
--- With a month as 30 days.
-CREATE MACRO _microseconds(span) AS
-CASE WHEN span > INTERVAL 0 SECONDS THEN epoch_us(to_days(30 * _months(span)::INTEGER) + (span - to_months(_months(span)::INTEGER)))
-     ELSE error('the width must be a positive interval') END;
+CREATE MACRO _pieces_of_trades(trades_table) AS TABLE
+SELECT unix_ns, date, instrument, seq, source_id, format,
+       price AS open, price AS high, price AS low, price AS close, size AS volume, open_interest,
+       0::BIGINT AS seconds,
+       0::BIGINT AS preference
+FROM query_table(trades_table);
 
-CREATE MACRO _timeframe(span) AS
-CASE WHEN _months(span) > 0 THEN _months(span) || 'mo'
-     WHEN epoch_us(span) % 604800000000 = 0 THEN epoch_us(span) // 604800000000 || 'w'
-     WHEN epoch_us(span) % 86400000000 = 0 THEN epoch_us(span) // 86400000000 || 'd'
-     WHEN epoch_us(span) % 3600000000 = 0 THEN epoch_us(span) // 3600000000 || 'h'
-     WHEN epoch_us(span) % 60000000 = 0 THEN epoch_us(span) // 60000000 || 'm'
-     WHEN epoch_us(span) % 1000000 = 0 THEN epoch_us(span) // 1000000 || 's'
-     WHEN epoch_us(span) % 1000 = 0 THEN epoch_us(span) // 1000 || 'ms'
-     ELSE epoch_us(span) || 'us' END;
+-- The lake's trades. For one query, the planner may put a macro that reads minute summaries in its place.
+CREATE MACRO _trades_as_pieces() AS TABLE
+WITH lake_trades AS NOT MATERIALIZED (FROM main.trades)
+FROM _pieces_of_trades('lake_trades');
 
--- A stored timeframe's length. NULL for one that is not understood.
-CREATE MACRO _seconds(spelled) AS
-CASE WHEN spelled = 'tick' THEN 0
-     ELSE try_cast(regexp_extract(spelled, '^[0-9]+') AS BIGINT)
-          * MAP {'s': 1, 'm': 60, 'h': 3600, 'd': 86400, 'w': 604800, 'mo': 2592000}[regexp_replace(spelled, '^[0-9]+', '')] END;
+-- The stored trade bars that can make a width. The finest are preferred, and with `prefers_the_width` those of
+-- the very width come before them, as in an export. A bar of one tick may have only a close.
+CREATE MACRO _trade_bars_as_pieces(asked_width, prefers_the_width) AS TABLE
+WITH usable AS MATERIALIZED (FROM _stored_timeframes(asked_width) WHERE makes_the_width)
+SELECT unix_ns, date, instrument, seq, source_id, format,
+       coalesce(open, CASE WHEN seconds = 0 THEN close END) AS open,
+       coalesce(high, CASE WHEN seconds = 0 THEN close END) AS high,
+       coalesce(low, CASE WHEN seconds = 0 THEN close END) AS low,
+       close, volume, open_interest, seconds,
+       CASE WHEN prefers_the_width AND is_the_width THEN 0 ELSE seconds + 1 END AS preference
+FROM main.bars JOIN usable USING (instrument, timeframe)
+WHERE basis = 'trade';
 
--- One row that says how time is cut. With neither a zone nor an opening, `zone` is NULL.
-CREATE MACRO _grid(given_width, given_zone, given_opens) AS TABLE
-SELECT _timeframe(span) AS spelled, _months(span)::INTEGER AS months, 1000 * _microseconds(span) AS width_ns,
-       CASE WHEN _microseconds(span) < 86400000000 THEN 0
-            WHEN _months(span) > 0 AND span = to_months(_months(span)::INTEGER) THEN 30 * _months(span)
-            WHEN _months(span) = 0 AND epoch_us(span) % 86400000000 = 0 THEN epoch_us(span) // 86400000000
-            ELSE error('a width over a day must be whole days or months') END::INTEGER AS days,
-       CASE WHEN zone IS NOT NULL OR opening IS NOT NULL THEN coalesce(zone, 'UTC') END AS zone,
-       -- From midnight of a session's `date` to its opening, which may be on the evening before.
-       to_microseconds(coalesce(epoch_us(opening) - CASE WHEN hour(opening) >= 12 THEN 86400000000 ELSE 0 END, 0)) AS shift
-FROM (SELECT _as_width(given_width), given_zone::VARCHAR, given_opens::TIME) AS asked(span, zone, opening);
 
-CREATE MACRO _session_ns(day, zone, shift) AS
-CASE WHEN zone IS NULL THEN epoch_ns(day) ELSE epoch_ns(timezone(zone, day::TIMESTAMP + shift)) END;
+-- Step 2: parts
 
--- Weeks start on Monday.
-CREATE MACRO _first_day(day, months, days) AS
-CASE WHEN days <= 1 THEN day WHEN months > 0 THEN time_bucket(to_months(months), day) ELSE time_bucket(to_days(days), day) END;
+-- One number that orders rows by time and then by `seq`. DuckDB compares it sooner than a pair.
+CREATE MACRO _place(time_ns, row_seq) AS time_ns::HUGEINT * 9223372036854775807 + row_seq;
 
--- Each instrument's timeframes of trade bars, and whether they can make bars of the grid's width.
-CREATE MACRO _timeframes(given_width) AS TABLE
-SELECT instrument, timeframe, seconds, timeframe = g.spelled AS is_same,
-       coalesce(CASE WHEN timeframe = 'tick' THEN true
-                     WHEN timeframe LIKE '%mo' THEN g.months > 0 AND g.months % (seconds // 2592000) = 0
-                     WHEN g.months > 0 THEN 86400 % seconds = 0
-                     ELSE g.width_ns % (seconds::HUGEINT * 1000000000) = 0 END, false) AS fits
-FROM _grid(given_width, NULL, NULL) AS g,
-     (SELECT DISTINCT instrument, timeframe, _seconds(timeframe) AS seconds FROM main._files() WHERE basis = 'trade');
+CREATE MACRO _seq_of_place(place, time_ns) AS (place - _place(time_ns, 0))::BIGINT;
 
--- `pieces` names a table of rows to merge. Beside a bar's columns, each has the `seconds` that it lasts and a
--- `choice`: of an instrument's pieces on one day, only those with the lowest are used.
-CREATE MACRO _merged(pieces, given_width, given_zone, given_opens) AS TABLE
-WITH g AS MATERIALIZED (FROM _grid(given_width, given_zone, given_opens)
-), dated AS (
-    -- A session's day is within two of `date`, whatever the two zones. Looking from there is quick, since a
-    -- file mostly has one `date`, and DuckDB then works out each opening once and not for each row.
-    SELECT p.*, g.*,
-           CASE WHEN zone IS NULL OR seconds >= 86400 THEN date
-                WHEN unix_ns < _session_ns(date, zone, shift)
-                THEN CASE WHEN unix_ns >= _session_ns(date - 1, zone, shift) THEN date - 1 ELSE date - 2 END
-                WHEN unix_ns < _session_ns(date + 1, zone, shift) THEN date
-                WHEN unix_ns < _session_ns(date + 2, zone, shift) THEN date + 1 ELSE date + 2 END AS day
-    FROM query_table(pieces) AS p, g
+-- `opening` is when a part's bar opens, or 0 if bars are a day or wider. `bar_day` is the day by which it then
+-- falls into a bar: a weekly bar from a Sunday is that of the week which starts on the next day.
+CREATE MACRO _parts(pieces_table, grid_table) AS TABLE
+WITH dated AS (
+    SELECT *,
+           CASE WHEN zone IS NULL OR seconds >= _day_seconds() THEN date
+                ELSE _session_day(unix_ns, date, zone, shift) END AS day
+    FROM query_table(pieces_table), query_table(grid_table)
 ), placed AS (
-    SELECT *, CASE WHEN days > 0 THEN 0
-                   WHEN zone IS NOT NULL THEN unix_ns - (unix_ns - _session_ns(day, zone, shift)) % width_ns
-                   WHEN seconds * 1000000000 = width_ns THEN unix_ns
-                   WHEN unix_ns >= 0 THEN unix_ns - unix_ns % width_ns
-                   ELSE unix_ns - (unix_ns % width_ns + width_ns) % width_ns END AS opening,
-           unix_ns::HUGEINT * 9223372036854775807 + seq AS place
+    SELECT *,
+           CASE WHEN width_days > 0 THEN 0
+                WHEN zone IS NOT NULL THEN unix_ns - (unix_ns - _session_start(day, zone, shift)) % width_ns
+                -- A stored bar of the very width stays where it is.
+                WHEN _nanoseconds(seconds) = width_ns THEN unix_ns
+                ELSE _round_down(unix_ns, width_ns) END AS opening,
+           _place(unix_ns, seq) AS place
     FROM dated
-), parts AS MATERIALIZED (
-    -- A weekly bar from a Sunday is that of the week which starts on the next day.
-    SELECT instrument, choice, seconds, day, opening, source_id, any_value(format) AS format,
-           day + (seconds = 604800 AND dayofweek(day) = 0)::INTEGER AS anchor,
-           min(place) AS first_place, max(place) AS last_place,
-           min(unix_ns) AS first_ns, max(unix_ns) AS last_ns, arg_min(open, place) AS open, max(high) AS high, min(low) AS low,
-           arg_max(close, place) AS close, fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
-    FROM placed GROUP BY opening, day, seconds, choice, instrument, source_id
+)
+SELECT instrument, preference, seconds, day, opening, source_id,
+       any_value(format) AS format,
+       CASE WHEN seconds = 7 * _day_seconds() AND dayname(day) = 'Sunday' THEN day + 1 ELSE day END AS bar_day,
+       min(place) AS first_place, max(place) AS last_place,
+       min(unix_ns) AS first_ns, max(unix_ns) AS last_ns,
+       arg_min(open, place) AS open, max(high) AS high, min(low) AS low, arg_max(close, place) AS close,
+       fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest
+FROM placed
+GROUP BY opening, day, seconds, preference, instrument, source_id;
+
+
+-- Step 3: the choice among kinds of record
+
+-- A weekly or monthly bar stands for all its days, and is kept only if it is the best on each of them.
+CREATE MACRO _preferred_parts(parts_table) AS TABLE
+WITH recorded AS (
+    SELECT DISTINCT instrument, preference, day, bar_day,
+           CASE WHEN seconds % _month_seconds() = 0 THEN seconds // _month_seconds() ELSE 0 END::INTEGER AS months,
+           greatest(seconds // _day_seconds(), 1)::INTEGER AS days
+    FROM query_table(parts_table)
+), periods AS (
+    SELECT *, _first_day(bar_day, months, days) AS first_day FROM recorded
+), measured AS (
+    SELECT *, CASE WHEN months > 0 THEN (first_day + to_months(months))::DATE - first_day ELSE days END AS day_count
+    FROM periods
 ), claims AS (
-    -- A weekly or monthly bar stands for all its days, and is used only if it is the first choice on each.
-    SELECT instrument, choice, day, start + unnest(range(
-               CASE WHEN seconds >= 2592000 AND seconds % 2592000 = 0 THEN (start + to_months((seconds // 2592000)::INTEGER))::DATE - start
-                    ELSE greatest(seconds // 86400, 1) END))::INTEGER AS claimed
-    FROM (SELECT DISTINCT instrument, choice, seconds, day,
-                 _first_day(anchor, CASE WHEN seconds % 2592000 = 0 THEN seconds // 2592000 ELSE 0 END::INTEGER, (seconds // 86400)::INTEGER) AS start
-          FROM parts)
-), chosen AS (
-    SELECT instrument, choice, day
-    FROM (SELECT *, min(choice) OVER (PARTITION BY instrument, claimed) AS best FROM claims)
-    GROUP BY ALL HAVING min(best) = choice
+    SELECT instrument, preference, day, first_day + unnest(range(day_count))::INTEGER AS claimed_day FROM measured
+), judged AS (
+    SELECT *, min(preference) OVER (PARTITION BY instrument, claimed_day) AS best_preference FROM claims
+), kept AS (
+    SELECT instrument, preference, day FROM judged GROUP BY ALL HAVING min(best_preference) = preference
+)
+FROM query_table(parts_table) SEMI JOIN kept USING (instrument, preference, day);
+
+
+-- Step 4: bars
+
+CREATE MACRO _refuse_a_bar_across_two(symbol, bar_ns, timeframe_name) AS
+error(format('{} has a stored bar from {} UTC that reaches past the end of a {} bar. '
+             || 'Give the time at which its sessions open with `opens`, and their `timezone`.',
+             symbol, make_timestamp_ns(bar_ns), timeframe_name));
+
+CREATE MACRO _refuse_a_time_counted_twice(symbol, time_ns) AS
+error(format('{} has two kinds of record at {} UTC that are dated to different days, and would be counted twice. '
+             || 'Give the `timezone` in which to cut days.', symbol, make_timestamp_ns(time_ns)));
+
+CREATE MACRO _bars_of_parts(parts_table, grid_table) AS TABLE
+WITH described AS (
+    SELECT *,
+           _first_day(bar_day, width_months, width_days) AS first_day,
+           seconds = _day_seconds()::BIGINT * width_days AS is_the_width,
+           seconds < _day_seconds() AS is_intraday,
+           last_ns + _nanoseconds(seconds) AS end_ns
+    FROM query_table(parts_table), query_table(grid_table)
 ), stamped AS (
     SELECT *,
-           -- A stored bar of the very width is never stamped earlier than it was.
-           CASE WHEN days = 0 THEN opening
-                WHEN seconds = 86400::BIGINT * days THEN greatest(first_ns, _session_ns(day, zone, shift))
-                ELSE _session_ns(_first_day(anchor, months, days), zone, shift) END AS stamp,
-           CASE WHEN days = 0 THEN opening ELSE epoch_ns(_first_day(anchor, months, days)) END AS bar,
-           CASE WHEN days > 0 AND seconds <> 86400::BIGINT * days THEN _first_day(anchor, months, days) ELSE day END AS first_day,
-           CASE WHEN seconds = 0 OR seconds >= 86400 THEN NULL
-                WHEN zone IS NULL THEN CASE WHEN days = 0 THEN opening + width_ns END
-                WHEN days = 0 THEN least(opening + width_ns, _session_ns(day + 1, zone, shift))
-                ELSE _session_ns(day + 1, zone, shift) END AS closing,
+           CASE WHEN width_days = 0 THEN opening ELSE epoch_ns(first_day) END AS bar,
+           CASE WHEN width_days = 0 OR is_the_width THEN day ELSE first_day END AS bar_date,
+           CASE WHEN width_days = 0 THEN opening
+                -- A stored bar of the very width is never stamped earlier than it was.
+                WHEN is_the_width THEN greatest(first_ns, _session_start(day, zone, shift))
+                ELSE _session_start(first_day, zone, shift) END AS stamp,
+           -- The time by which a stored bar must end, if there is one.
+           CASE WHEN seconds = 0 OR NOT is_intraday THEN NULL
+                WHEN zone IS NULL THEN CASE WHEN width_days = 0 THEN opening + width_ns END
+                -- The day's last interval may be short, and a stored bar that opens with it is its own.
+                WHEN last_ns = opening THEN NULL
+                WHEN width_days = 0 THEN least(opening + width_ns, _session_start(day + 1, zone, shift))
+                ELSE _session_start(day + 1, zone, shift) END AS closing,
            -- Where `date` is in another zone for each source, the days that were chosen apart may overlap.
-           seconds < 86400 AND lag(choice) OVER turn <> choice AND lag(last_ns + seconds * 1000000000) OVER turn > first_ns AS is_doubled
-    FROM (FROM parts SEMI JOIN chosen USING (instrument, choice, day)), g
-    WINDOW turn AS (PARTITION BY instrument, seconds < 86400 ORDER BY first_ns, choice DESC)
+           is_intraday AND lag(preference) OVER in_time <> preference AND lag(end_ns) OVER in_time > first_ns
+               AS is_counted_twice,
+           -- Two sources may have a row with the same time and `seq`.
+           (first_place, source_id) AS first_row,
+           (last_place, source_id) AS last_row
+    FROM described
+    WINDOW in_time AS (PARTITION BY instrument, is_intraday ORDER BY first_ns, preference DESC)
 )
-SELECT _time(min(stamp)) AS ts, min(stamp) AS unix_ns, min(first_day) AS date, instrument,
-       (min(first_place) - min(first_ns)::HUGEINT * 9223372036854775807)::BIGINT AS seq,
-       arg_min(source_id, first_place) AS source_id, arg_min(format, first_place) AS format,
-       spelled AS timeframe, 'trade' AS basis, arg_min(open, first_place) AS open, max(high) AS high, min(low) AS low,
-       arg_max(close, last_place) AS close, fsum(volume) AS volume, arg_max(open_interest, last_place) AS open_interest
+SELECT _time(min(stamp)) AS ts, min(stamp) AS unix_ns, min(bar_date) AS date, instrument,
+       _seq_of_place(min(first_place), min(first_ns)) AS seq,
+       arg_min(source_id, first_row) AS source_id, arg_min(format, first_row) AS format,
+       width_name AS timeframe, 'trade' AS basis,
+       arg_min(open, first_row) AS open, max(high) AS high, min(low) AS low, arg_max(close, last_row) AS close,
+       fsum(volume) AS volume, arg_max(open_interest, last_row) AS open_interest
 FROM stamped
-WHERE CASE WHEN last_ns + seconds * 1000000000 > closing AND NOT (zone IS NOT NULL AND last_ns = opening)
-           THEN error(format('{} has a stored bar from {} UTC that reaches past the end of a {} bar. '
-                             || 'Give the time at which its sessions open with `opens`, and their `timezone`.',
-                             instrument, make_timestamp_ns(last_ns), spelled))
-           WHEN is_doubled
-           THEN error(format('{} has two kinds of record at {} UTC that are dated to different days, and would be counted twice. '
-                             || 'Give the `timezone` in which to cut days.', instrument, make_timestamp_ns(first_ns)))
+WHERE CASE WHEN end_ns > closing THEN _refuse_a_bar_across_two(instrument, last_ns, width_name)
+           WHEN is_counted_twice THEN _refuse_a_time_counted_twice(instrument, first_ns)
            ELSE true END
-GROUP BY instrument, bar, spelled;
+GROUP BY instrument, bar, width_name;
 
-CREATE MACRO _trades_as_candles() AS TABLE
-SELECT ts, unix_ns, date, instrument, seq, source_id, format, price AS open, price AS high, price AS low, price AS close,
-       size AS volume, open_interest, 0::BIGINT AS seconds, 0::BIGINT AS choice
-FROM main.trades;
 
--- `same_first` puts stored bars of the very width before finer ones, as an export does.
-CREATE MACRO _bars_for(given_symbol, is_for_all, given_width, given_source, given_zone, given_opens, given_prefer, same_first) AS TABLE
-WITH asked(name, source_start, bars_from) AS MATERIALIZED (
-    SELECT given_symbol::VARCHAR, given_source::VARCHAR,
-           CASE given_prefer WHEN 'trades' THEN 1 WHEN 'bars' THEN -1099511627776
+-- The steps together
+
+-- Steps 2 to 4, for any pieces. Charts and exports make some of their own.
+CREATE MACRO _bars_of_pieces(pieces_table, asked_width, asked_zone, asked_opens) AS TABLE
+WITH grid AS MATERIALIZED (FROM _grid(asked_width, asked_zone, asked_opens)),
+     all_parts AS MATERIALIZED (FROM _parts(pieces_table, 'grid')),
+     kept_parts AS (FROM _preferred_parts('all_parts'))
+FROM _bars_of_parts('kept_parts', 'grid');
+
+-- A row for a symbol, or for each different one of a list.
+CREATE MACRO _symbols(asked_symbols) AS TABLE
+SELECT DISTINCT unnest(CASE WHEN typeof(symbols) LIKE '%]' THEN try_cast(symbols AS VARCHAR[])
+                            ELSE [symbols::VARCHAR] END) AS wanted_symbol
+FROM (SELECT asked_symbols) AS asked(symbols);
+
+-- For one query, the planner may put a plain aggregate in this macro's place.
+CREATE MACRO _ohlcv(asked_symbols, is_for_all, asked_width, asked_source, asked_zone, asked_opens, asked_prefer,
+                    prefers_the_width) AS TABLE
+WITH asked(source_start, preference_of_bars) AS MATERIALIZED (
+    -- Trades have the preference 0. This puts every stored bar after them, or every one before.
+    SELECT asked_source::VARCHAR,
+           CASE asked_prefer WHEN 'trades' THEN 1 WHEN 'bars' THEN -1_000_000_000_000
                 ELSE error('prefer is ''trades'' or ''bars''') END
-), usable AS MATERIALIZED (
-    FROM _timeframes(given_width) WHERE fits
-), candles AS NOT MATERIALIZED (
-    SELECT c.* FROM (
-        FROM _trades_as_candles()
-        UNION ALL
-        SELECT ts, unix_ns, date, instrument, seq, source_id, format,
-               coalesce(open, CASE WHEN seconds = 0 THEN close END), coalesce(high, CASE WHEN seconds = 0 THEN close END),
-               coalesce(low, CASE WHEN seconds = 0 THEN close END), close, volume, open_interest, seconds,
-               bars_from + CASE WHEN same_first AND is_same THEN 0 ELSE seconds + 1 END
-        FROM main.bars JOIN usable USING (instrument, timeframe), asked WHERE basis = 'trade'
-    ) AS c, asked
-    WHERE (is_for_all OR instrument = name) AND (source_start IS NULL OR starts_with(source_id, source_start)) AND bars_from <> 0
+), wanted_symbols AS MATERIALIZED (
+    FROM _symbols(asked_symbols)
+), all_pieces AS NOT MATERIALIZED (
+    FROM main._trades_as_pieces()
+    UNION ALL
+    SELECT piece.* REPLACE (preference_of_bars + piece.preference AS preference)
+    FROM _trade_bars_as_pieces(asked_width, prefers_the_width) AS piece, asked
+), wanted_pieces AS NOT MATERIALIZED (
+    SELECT piece.*
+    FROM all_pieces AS piece, wanted_symbols, asked
+    WHERE (is_for_all OR instrument = wanted_symbol)
+      AND (source_start IS NULL OR starts_with(source_id, source_start))
+      AND preference_of_bars <> 0  -- This has `prefer` checked even where there are no stored bars.
 )
-FROM _merged('candles', given_width, given_zone, given_opens) ORDER BY unix_ns, instrument;
+FROM _bars_of_pieces('wanted_pieces', asked_width, asked_zone, asked_opens)
+ORDER BY unix_ns, instrument;
 
 CREATE MACRO ohlcv(symbol, width, source := NULL, timezone := NULL, opens := NULL, prefer := 'trades') AS TABLE
-FROM _bars_for(symbol, false, width, source, timezone, opens, prefer, false);
+FROM main._ohlcv(symbol, false, width, source, timezone, opens, prefer, false);
 
 CREATE MACRO ohlcv_all(width, source := NULL, timezone := NULL, opens := NULL, prefer := 'trades') AS TABLE
-FROM _bars_for(NULL, true, width, source, timezone, opens, prefer, false);
+FROM main._ohlcv(NULL, true, width, source, timezone, opens, prefer, false);
 
--- For a warning: by instrument, the days whose only bars cannot make the width.
-CREATE MACRO _days_left_out(given_width) AS TABLE
+-- For a warning: by instrument, the days whose only stored bars cannot make a width.
+CREATE MACRO _days_left_out(asked_width) AS TABLE
 WITH recorded AS (
-    SELECT instrument, date, fits, timeframe FROM main.bars JOIN _timeframes(given_width) USING (instrument, timeframe)
+    SELECT instrument, date, makes_the_width, timeframe
+    FROM main.bars JOIN _stored_timeframes(asked_width) USING (instrument, timeframe)
     WHERE basis = 'trade'
-    UNION ALL SELECT DISTINCT instrument, date, true, NULL FROM main.trades
+    UNION ALL
+    SELECT DISTINCT instrument, date, true, NULL FROM main._trades_as_pieces()
+), left_out AS (
+    SELECT instrument, date, min(timeframe) AS timeframe FROM recorded GROUP BY ALL HAVING NOT bool_or(makes_the_width)
 )
 SELECT instrument, count(*) AS days, min(date) AS first_date, min(timeframe) AS timeframe
-FROM (SELECT instrument, date, min(timeframe) AS timeframe FROM recorded GROUP BY ALL HAVING NOT bool_or(fits))
-GROUP BY ALL ORDER BY ALL;
+FROM left_out
+GROUP BY ALL
+ORDER BY ALL;

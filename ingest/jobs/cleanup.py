@@ -89,6 +89,7 @@ def vacuum(lake: LakeHandle, keep_days: float | None, dry_run: bool) -> CleanRep
         with Transaction(catalog, lake.tables, "vacuum", sweeps=False) as transaction:
             survey = transaction.sweep()
             deleted = transaction.expire(keep_days)
+            transaction.delete_unused_summaries()
         is_behind = catalog.properties.is_behind
         warnings += transaction.warnings
     if is_behind:

@@ -19,6 +19,9 @@ WRITERS = f"{CATALOG}/writers"
 HISTORY = "_history"
 SETTINGS_COPY = f"{HISTORY}/lake.json"
 LOG_COPY = f"{HISTORY}/log"
+# Whatever is in the cache can be made again from the data files.
+CACHE = "_cache"
+SUMMARIES = f"{CACHE}/minutes"
 
 BarPeriod = Literal["day", "month", "year", "decade"]
 BAR_PERIODS: tuple[BarPeriod, ...] = get_args(BarPeriod)
@@ -92,6 +95,16 @@ def live_path(path: str) -> str:
     """Return the path that a file has while it is live, from that path or its path in the history."""
     stem = path.removeprefix(f"{HISTORY}/").rpartition(".")[0]
     return f"{stem}.parquet"
+
+
+def summary_path(checksum: str, first_row: int) -> str:
+    """Return where the minute summary of a segment is kept, given its file's checksum and its first row."""
+    return f"{SUMMARIES}/{checksum}-{first_row}.summary"
+
+
+def summarised_checksum(summary_name: str) -> str:
+    """Return the checksum of the data file that a summary's file is named for."""
+    return summary_name.partition("-")[0]
 
 
 @lru_cache(maxsize=1 << 14)

@@ -23,7 +23,7 @@ def refuse_precious_output(lake: LakeHandle, out: Location) -> None:
 
 def refuse_output_in_a_lake(lake: LakeHandle, out: Location) -> None:
     """Refuse to write among the files of any lake, even where one of this lake's folders is a link."""
-    folder_names = {paths.CATALOG, paths.HISTORY, *lake.tables}
+    folder_names = {paths.CATALOG, paths.HISTORY, paths.CACHE, *lake.tables}
     real_folders = set()
     if lake.root.is_local == out.is_local and (lake.root / paths.CATALOG).names():
         real_folders = {_with_links_followed(lake.root / name).uri for name in folder_names}

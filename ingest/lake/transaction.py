@@ -28,6 +28,7 @@ from ingest.lake.files.verification import find_faults, map_files
 from ingest.lake.maintenance.compaction import FileRewriter, MergeRunner, merge_all
 from ingest.lake.maintenance.expiry import Expiry, plan_expiry
 from ingest.lake.maintenance.survey import Survey, has_dead_runs, survey_lake
+from ingest.lake.summary_files import delete_other_summaries
 
 _WAS_OUTDATED = (
     f"{paths.CATALOG} lacked the last commits, and has been brought up to date from their second copy. "
@@ -232,7 +233,15 @@ class Transaction:
 
         self.commit(decide)
         self._delete(sorted(expiry.files))
+        if expiry.files:
+            self.delete_unused_summaries()
         return expiry.files
+
+    def delete_unused_summaries(self) -> None:
+        """Delete the cached summaries of data files that no version has any more."""
+        files = self.catalog.state.files
+        checksums = files.entries["checksum"].filter(files.is_remembered)
+        delete_other_summaries(self.root, set(checksums.to_pylist()))
 
     def _checkpoint_if_due(self) -> None:
         if self.catalog.is_in_older_format:

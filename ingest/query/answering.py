@@ -18,6 +18,7 @@ from ingest.common.scope import Scope
 from ingest.lake.errors import MissingFileError
 from ingest.lake.handle import LakeHandle
 from ingest.query.bars.days_left_out import days_left_out_of_query
+from ingest.query.bars.shortcuts import with_shortcuts_for_query
 from ingest.query.books.calls import books_of_query, with_only_the_files_of_book
 from ingest.query.engine.database import SharedDatabase
 from ingest.query.planning import syntax
@@ -108,7 +109,7 @@ def _answer_select(
 
     @cache
     def bind() -> Relation:
-        session.define(plan)
+        session.define(with_shortcuts_for_query(session, select, plan, constants))
         session.override(books_of_query(session, select, plan, constants))
         with session.translating_errors():
             return session.connection.sql(syntax.without_its_end(question.query), params=question.parameters)

@@ -9,6 +9,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import duckdb
@@ -16,6 +17,7 @@ import duckdb
 from ingest.common.scope import NOTHING, Scope
 from ingest.lake.errors import NoLakeError
 from ingest.query.bars.days_left_out import days_left_out_of_query
+from ingest.query.bars.shortcuts import with_shortcuts_for_query
 from ingest.query.books.calls import books_of_query, with_only_the_files_of_book
 from ingest.query.connecting import PRIVATE_SCHEMA, copy_privately
 from ingest.query.engine import errors
@@ -108,6 +110,9 @@ class ScriptRunner:
         planned = self._plan(text, parameters)
         if planned:
             select, plan, constants = planned
+            if self._look_up_user_objects().in_search_path.isdisjoint(plan.names):
+                lend = partial(copy_privately, connection)
+                plan = with_shortcuts_for_query(self._session, select, plan, constants, lend)
             self._define(plan)
             if statement.type != _Kind.EXPLAIN:
                 self._replay_books(select, plan, constants)
@@ -178,7 +183,8 @@ class ScriptRunner:
             self._planner, replace(access, lend=lambda rows: copy_privately(connection, rows))
         )
         taken = self._look_up_user_objects().in_search_path.intersection(self._planner.public_names)
-        return [writer.definition(plan, name) for name in plan.names if name not in {*taken, *self._defined}]
+        missing = [name for name in plan.names_to_define() if name not in {*taken, *self._defined}]
+        return [writer.definition(plan, name) for name in missing]
 
     def _create(self, definition: Definition) -> None:
         qualified = definition._replace(name=f"{self._database}.main.{definition.name}")

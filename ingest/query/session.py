@@ -98,7 +98,7 @@ class Session:
     def define(self, plan: QueryPlan, copies: LocalCopies | None = None) -> None:
         """Create a plan's views and macros, in the place of any with their names."""
         writer = ViewWriter(self.planner, self.access(list(plan.views.values()), copies))
-        for name in plan.names:
+        for name in plan.names_to_define():
             self._create(writer.definition(plan, name))
         self.note(plan)
 
@@ -123,7 +123,7 @@ class Session:
     def _create(self, definition: Definition) -> None:
         is_shared = self.database is Database.SHARED
         with self.translating_errors():
-            if is_shared and definition.name in definitions().macros:
+            if is_shared and definition.body == definitions().macros.get(definition.name):
                 SharedDatabase.of(self.lake).define_macro(
                     self.connection, definition.name, definition.create()
                 )

@@ -132,3 +132,20 @@ def test_a_weekly_bar_from_a_sunday_stands_for_the_week_after(lake):
     lake.write(frame("2024-01-07", 3, "7D", **FLAT | {"volume": 100.0}), source="weeks")
     lake.write(frame("2024-01-15", 5, "1D", **FLAT), source="days")
     assert rows(lake, "SELECT day(date), volume FROM ohlcv('A', '1w')") == [(7, 100), (15, 5), (21, 100)]
+
+
+@pytest.mark.parametrize("options", ["", ", timezone := 'UTC'"])
+def test_a_list_of_symbols_gives_the_bars_of_each_once(lake, options):
+    for symbol in ("A", "B", "[A]", "700"):
+        lake.write(frame("2024-03-04", 2, "1D", price=1.0, size=1.0, instrument=symbol), source=symbol)
+
+    def bars_of(symbols, *parameters):
+        query = f"SELECT day(date), instrument, volume FROM ohlcv({symbols}, '1d'{options})"
+        return rows(lake, query, parameters=list(parameters))
+
+    both = [(4, "A", 1), (4, "B", 1), (5, "A", 1), (5, "B", 1)]
+    assert bars_of("['B', 'A', 'B', NULL]") == bars_of("?", ["A", "B"]) == both
+    assert bars_of("(SELECT list(instrument) FROM instruments WHERE instrument IN ('A', 'B'))") == both
+    assert bars_of("[]") == bars_of("NULL") == []
+    assert bars_of("'[A]'") == [(4, "[A]", 1), (5, "[A]", 1)]
+    assert bars_of("700") == [(4, "700", 1), (5, "700", 1)]

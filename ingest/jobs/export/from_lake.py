@@ -85,7 +85,7 @@ class LakeRows:
         return rows_with(trades, "table", logs).num_rows == trades.num_rows
 
     def _stored_bars(self, resampling: Resampling) -> dict[str, pa.Table]:
-        resampling.refuse_the_unfit()
+        resampling.refuse_missing_instruments()
         for view, segments in (*resampling.used.items(), ("bars", resampling.stored)):
             self._refuse_overlaps(view, segments)
         return {"bars": resampling.stored}
@@ -112,7 +112,7 @@ class LakeRows:
                 table = added_rows(self._session, view, segments, self._request.scope)
                 if table:
                     self._added_tables[view] = table
-        if self._resampling and (self._resampled or self._resampling.unfit.num_rows):
+        if self._resampling and (self._resampled or self._resampling.too_coarse.num_rows):
             self.notes += self._resampling.make()
             self._added_tables["bars"] = RESAMPLED
         for warning in incomplete_views(TABLES, self._plans()):

@@ -10,6 +10,8 @@ from ingest.common.tables import BOOK
 from ingest.jobs.plot.widths import Grid
 from ingest.lake.catalog.entry_tables import within
 from ingest.query.bars.days_left_out import days_left_out
+from ingest.query.bars.grids import BarArguments
+from ingest.query.bars.shortcuts import with_shortcuts
 from ingest.query.books.calls import books_of_requests
 from ingest.query.books.replaying import BooksRequest
 from ingest.query.planning.plan import QueryPlan
@@ -81,15 +83,15 @@ class ChartQueries:
 
     def select_traded_prices(self) -> PriceExtent:
         """Choose trades and trade bars to make `traded_candles` of, and return their extent."""
-        self._define("_bars_for", "_merged")
+        self._define("trades", "bars")
         return self._select_prices(
             "SELECT unix_ns, date FROM trades UNION ALL SELECT unix_ns, date FROM bars WHERE basis = 'trade'"
         )
 
     def select_view_prices(self, view: str, series: BarSeries | None) -> PriceExtent:
         """Choose a view, or one series of `bars`, to make `view_candles` of, and return its extent."""
-        self._define(f"_{view}_as_candles", "_merged")
-        select = f"FROM _{view}_as_candles()"
+        self._define(f"_{view}_as_pieces", "_bars_of_pieces")
+        select = f"FROM _{view}_as_pieces()"
         if series:
             select += f" WHERE timeframe = {literal(series.timeframe)} AND basis = {literal(series.basis)}"
         return self._select_prices(select)
@@ -104,14 +106,17 @@ class ChartQueries:
     def traded_candles(self, grid: Grid, limit: int) -> pa.Table:
         """Return the first candles of trades and trade bars, as ohlcv() makes them."""
         width, zone, opens = map(nullable, grid)
-        candles = f"_bars_for(NULL, true, {width}, NULL, {zone}, {opens}, 'trades', false)"
+        plan = self._session.planner.plan_whole(["ohlcv_all"], self.scope)
+        arguments = BarArguments.of(grid.timeframe, grid.timezone, grid.opens)
+        self._session.define(with_shortcuts(self._session, plan, [arguments]))
+        candles = f"ohlcv_all({width}, timezone := {zone}, opens := {opens})"
         return self._session.table(f"FROM {candles} ORDER BY unix_ns LIMIT {limit}")
 
     def view_candles(self, grid: Grid, limit: int) -> pa.Table:
         """Return the first candles of what `select_view_prices` chose."""
         width, zone, opens = map(nullable, grid)
         return self._session.table(
-            f"FROM _merged('_drawn', {width}, {zone}, {opens}) ORDER BY unix_ns LIMIT {limit}"
+            f"FROM _bars_of_pieces('_drawn', {width}, {zone}, {opens}) ORDER BY unix_ns LIMIT {limit}"
         )
 
     def days_left_out(self, width: str) -> list[str]:

@@ -194,7 +194,7 @@ class Catalog:
         """Refuse a mistyped path, whose empty views would look like an answer. An empty folder will do."""
         if self.exists:
             return
-        if self.root.info() is None or set(self.root.names()) - {paths.CATALOG}:
+        if self.root.info() is None or set(self.root.names()) - {paths.CATALOG, paths.CACHE}:
             self._refuse_data_with_no_catalog(table_names)
             if not self.exists:
                 raise NoLakeError(self.root)

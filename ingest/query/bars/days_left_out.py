@@ -4,6 +4,8 @@ from collections.abc import Collection
 
 from ingest.common import timeframes
 from ingest.common.wording import counted
+from ingest.lake.catalog.entry_tables import rows_with
+from ingest.query.bars.grids import BarArguments, bar_calls, grid_of
 from ingest.query.planning.constants import Constants
 from ingest.query.planning.plan import QueryPlan
 from ingest.query.planning.selects import Select
@@ -15,8 +17,10 @@ def days_left_out_of_query(
     session: Session, select: Select, plan: QueryPlan, constants: Constants
 ) -> list[str]:
     """Return the warnings about each ohlcv() and ohlcv_all() of a query whose views are defined."""
-    calls = [call for call in select.macro_calls if call.name.startswith("ohlcv") and call.name in plan.asked]
-    stored = plan.views["bars"].segments["timeframe"].unique().to_pylist() if calls else []
+    calls = bar_calls(select, plan)
+    if not calls:
+        return []
+    stored = rows_with(plan.views["bars"].segments, "basis", ["trade"])["timeframe"].unique().to_pylist()
     warnings = []
     for call in calls if stored else ():
         width = (
@@ -24,8 +28,8 @@ def days_left_out_of_query(
         )
         if width is None:  # It is a column, or the query is about to fail.
             continue
-        ((wanted,),) = session.rows(f"SELECT try(_timeframe(_as_width({literal(width)})))")
-        if wanted and not all(timeframes.makes(timeframe, wanted) for timeframe in stored):
+        grid = grid_of(session.planner, BarArguments(width))
+        if grid and not all(timeframes.makes(timeframe, grid.width_name) for timeframe in stored):
             session.define_macro("_days_left_out")
             warnings += days_left_out(session, width, plan.asked[call.name].instruments)
     return warnings

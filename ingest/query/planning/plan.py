@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from ingest.common.scope import EVERYTHING, Scope
 from ingest.lake.catalog.entry_tables import within
+from ingest.query.views.definitions import dependencies
 
 
 class Order(Enum):
@@ -47,6 +49,15 @@ class ViewPlan:
         return replace(self, segments=segments)
 
 
+class Rewrite(NamedTuple):
+    """What stands for a macro of sql/ in one plan, because it gives the same rows sooner."""
+
+    body: str
+    """What follows the name in its CREATE MACRO."""
+    uses: tuple[str, ...]
+    """The views and macros that it relies on."""
+
+
 @dataclass(frozen=True, eq=False)
 class QueryPlan:
     """All that one statement, stream, export or chart reads."""
@@ -59,3 +70,21 @@ class QueryPlan:
     """Those names and all that they rely on, in the order in which to define them."""
     views: Mapping[str, ViewPlan] = field(default_factory=dict)
     """The plans of those names that read data files."""
+    rewrites: Mapping[str, Rewrite] = field(default_factory=dict)
+    """By the name of the macro that each stands for."""
+
+    def names_to_define(self) -> list[str]:
+        """Return the names that are needed once the rewrites are made, each after whatever it uses."""
+        if not self.rewrites:
+            return list(self.names)
+        ordered: dict[str, None] = {}
+
+        def visit(name: str) -> None:
+            if name not in ordered:
+                for used in self.rewrites[name].uses if name in self.rewrites else dependencies(name):
+                    visit(used)
+                ordered[name] = None
+
+        for name in self.asked:
+            visit(name)
+        return list(ordered)

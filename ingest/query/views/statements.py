@@ -49,6 +49,8 @@ class ViewWriter:
 
     def definition(self, plan: QueryPlan, name: str) -> Definition:
         """Return what defines one of a plan's names."""
+        if name in plan.rewrites:
+            return Definition(name, "MACRO", plan.rewrites[name].body)
         if name in definitions().macros:
             return macro_definition(name)
         if name in plan.views:
