@@ -61,7 +61,7 @@ def seconds(timeframe: str) -> int | None:
 
 
 def makes(stored: str, wanted: str) -> bool:
-    """Tell whether bars of one timeframe add up to bars of another. sql/ohlcv.sql has the same rule."""
+    """Tell whether bars of one timeframe add up to bars of another. sql/timeframes.sql has this rule."""
     stored_seconds = seconds(stored)
     if not stored_seconds:
         return stored == TICK

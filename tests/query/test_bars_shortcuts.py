@@ -12,7 +12,7 @@ import pytest
 
 from ingest import Lake, LakeError, ReadOptions
 from ingest.query.bars import summaries
-from tests.support.builders.qrsdp import events, qrsdp
+from tests.support.builders.qsh import deals, string
 from tests.support.helpers import ingested, put, quietly, rows, value
 
 NEW_YORK = "America/New_York"
@@ -239,22 +239,21 @@ def test_a_summary_goes_when_its_file_expires(lake):
     assert not old.exists()
 
 
-def test_summaries_follow_what_a_source_is_read_with():
-    path = put("SIM/2024-03-04.qrsdp", qrsdp(events(60)))
-    lake = ingested(path)
-    query = "FROM ohlcv_all('1h')"
-    before = lake.sql(query).to_arrow()
+def test_a_summary_follows_the_volume_step_in_its_sources_header():
+    data = deals(*[(10, 1, 100, 3)] * 6)
+    lake = ingested(put("a.qsh", data))
+    query = "SELECT volume FROM ohlcv('SBER', '1h')"
+    assert value(lake, query) == 18
     assert summary_files()
-    quietly(lake.ingest, path, ReadOptions(price_divisor=7), force=True)
-    after = lake.sql(query).to_arrow()
-    assert after.equals(in_general(lake, query))
-    assert after["close"] != before["close"]
+    put("a.qsh", data.replace(string("test") + string(""), string("OsEngine") + string("VolumeStep:10")))
+    quietly(lake.ingest, "a.qsh", force=True)
+    assert value(lake, query) == 180
 
 
-def test_an_export_reads_summaries(lake, shortcuts):
+def test_an_export_makes_its_bars_of_the_verified_trades(lake, shortcuts):
     lake.write(two_hours(), source="t")
     lake.export("o.stchx", timeframe="1h")
-    assert shortcuts() == {"summaries", "plain"}
+    assert shortcuts() == {"plain"}
     assert rows(ingested("o.stchx", lake="again"), "SELECT open, close, volume FROM bars") == TWO_HOURS
 
 

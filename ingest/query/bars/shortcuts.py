@@ -52,7 +52,7 @@ def with_shortcuts(
     trades = plan.views["trades"].narrowed(wanted)
     rewrites = {}
 
-    # Whoever asks to have every file verified wants the answer from those files.
+    # Whoever has every file verified, as an export does, wants the answer from those files.
     if all(grid.keeps_minutes_whole for grid in grids) and not session.checks.is_required:
         adds_minutes_up = any(grid.width_ns > MINUTE_NS for grid in grids)
         summarised = _read_summaries(session, trades, adds_minutes_up, lend or session.lend)
