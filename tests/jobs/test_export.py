@@ -196,9 +196,9 @@ def test_sorting_with_spills_writes_the_same_bytes_as_sorting_at_once(out, selec
     merges = []
     merge = external_sort._merge
 
-    def counting(spills, keys):
+    def counting(spills):
         merges.append(spills)
-        return merge(spills, keys)
+        return merge(spills)
 
     monkeypatch.setattr(external_sort, "LOAD_ROWS", 3)
     monkeypatch.setattr(external_sort, "MOST_SPILLS", 2)

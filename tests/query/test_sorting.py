@@ -42,7 +42,9 @@ def test_the_sort_is_pythons_stable_one_however_often_it_spills(
     monkeypatch.setattr(external_sort, "MOST_SPILLS", most_spills)
     unsorted = random_rows(seed, 200)
     batches = pa.Table.from_pylist(unsorted, SCHEMA).to_batches(17)
-    answer = [row for batch in external_sort.sort_batches(batches, keys) for row in batch.to_pylist()]
+    answer = [
+        row for batch in external_sort.sort_batches(batches, keys, bool(seed)) for row in batch.to_pylist()
+    ]
     assert answer == sorted(unsorted, key=lambda row: [(row[key] is None, row[key]) for key in keys])
 
 

@@ -10,9 +10,9 @@ import os
 import tempfile
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import chain
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import chain, islice
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ import pyarrow.compute as pc
 
 from ingest.common.arrays import Vector, reordered, to_numpy
 from ingest.common.errors import StorageError
+from ingest.common.threads import prefetch
 
 LOAD_ROWS = 1 << 17
 """About so many rows are sorted at once."""
@@ -31,20 +32,28 @@ _CODEC = "lz4"
 _Key = tuple[tuple[bool, Any], ...]
 
 
-def sort_batches(batches: Iterable[pa.RecordBatch], keys: Sequence[str]) -> Iterator[pa.RecordBatch]:
-    """Yield the rows in the order of some columns, with NULL last. Rows that tie keep their order."""
+def sort_batches(
+    batches: Iterable[pa.RecordBatch], keys: Sequence[str], works_ahead: bool = False
+) -> Iterator[pa.RecordBatch]:
+    """Yield the rows in the order of some columns, with NULL last. Rows that tie keep their order.
+
+    With `works_ahead`, a second thread prepares the next load of a stream that spills.
+    """
     loads = (_sorted(load, keys) for load in _loads(batches))
-    first_loads = deque(load for _, load in zip(range(2), loads, strict=False))
+    first_loads = deque(islice(loads, 2))
     if len(first_loads) < 2:
         yield from first_loads
         return
     with _temporary_file() as file:
         spill_file = _SpillFile(file, first_loads[0].schema, keys)
-        spills = spill_file.write(chain(_emptying(first_loads), loads))
+        spills = spill_file.write(chain(_emptying(first_loads), prefetch(loads, 1) if works_ahead else loads))
         while len(spills) > MOST_SPILLS:
             groups = [spills[start : start + MOST_SPILLS] for start in range(0, len(spills), MOST_SPILLS)]
-            spills = spill_file.write(load for group in groups for load in _merge(group, keys))
-        yield from _merge(spills, keys)
+            spills = spill_file.write(_sorted(load, keys) for group in groups for load in _merge(group))
+        last_merge = _merge(spills)
+        with closing(prefetch(last_merge, 1) if works_ahead else last_merge) as merged_loads:
+            for load in merged_loads:
+                yield _sorted(load, keys)
 
 
 def _emptying(loads: deque[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -100,7 +109,7 @@ def _sorted(batches: list[pa.RecordBatch], keys: Sequence[str]) -> pa.RecordBatc
 def _sorting_order(keys: pa.RecordBatch) -> Vector:
     ascending = [(name, "ascending") for name in keys.schema.names]
     leading = keys.column(0)
-    if leading.type != pa.int64() or leading.null_count:
+    if not _is_plain_number(leading):
         return to_numpy(pc.sort_indices(keys, ascending))
     # numpy merges stretches that are in order already, which Arrow does not. So Arrow only decides the ties.
     times = to_numpy(leading)
@@ -111,6 +120,22 @@ def _sorting_order(keys: pa.RecordBatch) -> Vector:
     tied_rows = order[is_tied]
     order[is_tied] = tied_rows[to_numpy(pc.sort_indices(keys.take(tied_rows), ascending))]
     return order
+
+
+def _is_plain_number(column: pa.Array) -> bool:
+    return column.type == pa.int64() and not column.null_count
+
+
+def _count_before(columns: Sequence[pa.Array], cut: _Key) -> int:
+    """Count the rows whose keys are below a cut, given the key columns of sorted rows."""
+    start = 0
+    end = len(columns[0])
+    is_null, leading_value = cut[0]
+    if _is_plain_number(columns[0]) and not is_null:  # Only the rows that tie there need their whole keys.
+        times = to_numpy(columns[0])
+        start = int(times.searchsorted(leading_value, "left"))
+        end = int(times.searchsorted(leading_value, "right"))
+    return bisect_left(range(end), cut, start, key=lambda row: _key_at(columns, row))
 
 
 def _key_at(columns: Sequence[pa.Array], row: int) -> _Key:
@@ -186,8 +211,7 @@ class _Spill:
         if cut is None or not taken:
             return taken
         last = taken.pop()
-        columns = self._file.key_columns(last)
-        count = bisect_left(range(len(last)), cut, key=lambda row: _key_at(columns, row))
+        count = _count_before(self._file.key_columns(last), cut)
         if count:
             taken.append(last.slice(0, count))
         if count < len(last):
@@ -195,10 +219,11 @@ class _Spill:
         return taken
 
 
-def _merge(spills: Sequence[_Spill], keys: Sequence[str]) -> Iterator[pa.RecordBatch]:
+def _merge(spills: Sequence[_Spill]) -> Generator[list[pa.RecordBatch], None, None]:
+    """Yield the spills' rows as loads that follow each other. Each load has yet to be sorted."""
     first_keys = sorted(block.first_key for spill in spills for block in spill.blocks)
     cuts = first_keys[MOST_SPILLS::MOST_SPILLS]
     for cut in [*cuts, None]:
         load = [rows for spill in spills for rows in spill.take_before(cut)]
         if load:
-            yield _sorted(load, keys)
+            yield load

@@ -18,6 +18,7 @@ SMALL_FILE_BYTES = 512 << 10
 SMALL_FILE_ROWS = 1 << 16
 SMALL_REQUEST_ROWS = 1 << 21
 """A request for more would push its own first files out, and all that was remembered before."""
+_FILES_WORTH_THREADS = 16
 
 
 def entry_of(file: PlannedFile) -> FileEntry:
@@ -44,24 +45,30 @@ def read_small_files(
         memory.get(file.first.path, file.first.checksum, fingerprint) if remembers else None
         for file, fingerprint in zip(files, fingerprints, strict=True)
     ]
-    unknown = [entry_of(file) for file, decoded in zip(files, remembered, strict=True) if decoded is None]
-    if is_local:
-        contents = (read_verified(lake.root, entry) for entry in unknown)
-    else:
-        contents = (
-            data for data in map_files(lake.root, lambda entry: read_verified(lake.root, entry), unknown)
-        )
 
-    batches = []
-    for file, fingerprint, known in zip(files, fingerprints, remembered, strict=True):
-        decoded = known or DecodedFile(file.first.checksum, fingerprint, next(contents), {})
+    def complete(place: int) -> DecodedFile:
+        entry = entry_of(files[place])
+        decoded = remembered[place]
+        if decoded is None:
+            decoded = DecodedFile(entry.checksum, fingerprints[place], read_verified(lake.root, entry), {})
         lacking = [name for name in columns if name not in decoded.columns]
-        if lacking:
-            decoded = decoded._replace(columns=decoded.columns | _decode(decoded.content, lacking))
-            if remembers:
-                memory.put(file.first.path, decoded)
-        batches.append(pa.RecordBatch.from_arrays([decoded.columns[name] for name in columns], columns))
-    return batches
+        decoded = decoded._replace(columns=decoded.columns | _decode(decoded.content, lacking))
+        if remembers:
+            memory.put(entry.path, decoded)
+        return decoded
+
+    wanted = set(columns)
+    ready = {place: file for place, file in enumerate(remembered) if file and wanted <= file.columns.keys()}
+    unready = [place for place in range(len(files)) if place not in ready]
+    if is_local and (len(unready) < _FILES_WORTH_THREADS or lake.resources.threads == 1):
+        completed = list(map(complete, unready))
+    else:
+        completed = map_files(lake.root, complete, unready)
+    ready.update(zip(unready, completed, strict=True))
+    return [
+        pa.RecordBatch.from_arrays([ready[place].columns[name] for name in columns], columns)
+        for place in range(len(files))
+    ]
 
 
 def _fingerprint(root_path: str, file: PlannedFile) -> tuple[int, int] | None:

@@ -40,7 +40,7 @@ def in_time_order(planner: Planner, plan: ViewPlan) -> pa.RecordBatchReader:
             columns = list(dict.fromkeys([*names, *keys]))
             rows = reader.read(plan, run.files, columns)
             if keys:
-                rows = external_sort.sort_batches(rows, keys)
+                rows = external_sort.sort_batches(rows, keys, reader.works_ahead)
             for batch in rows:
                 if columns == names == schema.names:
                     yield batch
@@ -52,34 +52,26 @@ def in_time_order(planner: Planner, plan: ViewPlan) -> pa.RecordBatchReader:
 
 def as_received(planner: Planner, plan: QueryPlan, columns: Sequence[str] | None) -> pa.RecordBatchReader:
     """Stream several views as one, by the time received. Ties go by `source_id`, `seq` and the view."""
-    plans = [replace(plan.views[view], order=Order.RECEIVED) for view in plan.asked]
+    views = list(plan.asked)
+    plans = [replace(plan.views[view], order=Order.RECEIVED) for view in views]
     reader = _RunReader(planner, plans)
-    schema = _replay_schema(reader.session, list(plan.asked), columns)
+    schema = _replay_schema(reader.session, views, columns)
     names = [name.lower() for name in dict.fromkeys(["view", *columns])] if columns else schema.names
-    wanted = dict(zip(names, schema.types, strict=True))
-
-    def rows_of_views(run: Run, keys: list[str]) -> Iterator[pa.RecordBatch]:
-        types = wanted | {key: _REPLAY_KEY_TYPES[key] for key in keys}
-        needed = {*types, "unix_ns", "ts_recv"} if keys else {*types, "seq"}
-        for place, view_plan in enumerate(plans):
-            in_the_view = [
-                name for name in view_schema(reader.session, view_plan.view).names if name in needed
-            ]
-            for batch in reader.read(view_plan, run.files_of(view_plan.view), in_the_view):
-                arrays = [
-                    _replay_column(batch, name, kind, view_plan.view, place) for name, kind in types.items()
-                ]
-                yield pa.RecordBatch.from_arrays(arrays, list(types))
+    # Until the rows are in order, a number stands for the view.
+    wanted = {name: kind for name, kind in zip(names, schema.types, strict=True) if name != "view"}
+    wanted[_VIEW_PLACE] = _REPLAY_KEY_TYPES[_VIEW_PLACE]
+    view_names = pa.array(views, pa.string())
 
     def batches() -> Iterator[pa.RecordBatch]:
         for run in reader.runs:
-            if run.is_ordered:
-                rows = rows_of_views(run, [])
-            else:
-                keys = [_RECEIVED, *_source_keys(run), _VIEW_PLACE, *last_keys(list(plan.asked))]
-                rows = external_sort.sort_batches(rows_of_views(run, keys), keys)
+            keys = [] if run.is_ordered else [_RECEIVED, *_source_keys(run), _VIEW_PLACE, *last_keys(views)]
+            rows = _rows_of_views(reader, plans, run, wanted | {key: _REPLAY_KEY_TYPES[key] for key in keys})
+            if keys:
+                rows = external_sort.sort_batches(rows, keys, reader.works_ahead)
             for batch in rows:
-                yield pa.RecordBatch.from_arrays(batch.select(names).columns, schema=schema)
+                view_column = view_names.take(batch.column(_VIEW_PLACE))
+                arrays = [view_column if name == "view" else batch.column(name) for name in names]
+                yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
     return stream(schema, batches())
 
@@ -101,6 +93,7 @@ class _RunReader:
 
     def __init__(self, planner: Planner, plans: Sequence[ViewPlan]) -> None:
         self.runs = cut_into_runs(plans, planner.tables)
+        self.works_ahead = planner.lake.resources.threads != 1
         self._remembers = sum(run.rows for run in self.runs) <= SMALL_REQUEST_ROWS
         spills = any(not run.is_ordered and run.rows > external_sort.LOAD_ROWS for run in self.runs)
         self.session = Session(planner, Database.FRUGAL if spills else Database.SHARED, verify=True)
@@ -118,7 +111,7 @@ class _RunReader:
         schema = view_schema(self.session, plan.view, columns)
         reader = ArrowReader(lake, schema, plan.scope, verifies=True, remembers=self._remembers)
         is_long = sum(file.rows for file in files) > 2 * external_sort.LOAD_ROWS
-        if is_long and lake.resources.threads != 1:
+        if is_long and self.works_ahead:
             return prefetch(reader.batches(files), 1)
         return reader.batches(files)
 
@@ -143,10 +136,21 @@ def _replay_schema(session: Session, views: Sequence[str], columns: Sequence[str
     return session.table(f"SELECT {listed} FROM ({' UNION ALL BY NAME '.join(parts)})").schema
 
 
-def _replay_column(batch: pa.RecordBatch, name: str, kind: pa.DataType, view: str, place: int) -> pa.Array:
+def _rows_of_views(
+    reader: _RunReader, plans: Sequence[ViewPlan], run: Run, types: dict[str, pa.DataType]
+) -> Iterator[pa.RecordBatch]:
+    """Yield a run's rows, a view after another, all with the same columns."""
+    # `seq` is in every view, so there is a column by which to count the rows.
+    needed = {*types, "unix_ns", "ts_recv"} if _RECEIVED in types else {*types, "seq"}
+    for place, plan in enumerate(plans):
+        columns = [name for name in view_schema(reader.session, plan.view).names if name in needed]
+        for batch in reader.read(plan, run.files_of(plan.view), columns):
+            arrays = [_replay_column(batch, name, kind, place) for name, kind in types.items()]
+            yield pa.RecordBatch.from_arrays(arrays, list(types))
+
+
+def _replay_column(batch: pa.RecordBatch, name: str, kind: pa.DataType, place: int) -> pa.Array:
     """Return a column of a replay, or a key that sorts it, for a batch of one of its views."""
-    if name == "view":
-        return pa.repeat(pa.scalar(view, kind), len(batch))
     if name == _VIEW_PLACE:
         return pa.repeat(pa.scalar(place, kind), len(batch))
     if name == _RECEIVED:
