@@ -54,6 +54,6 @@ def in_order(session: Session, part: Part, order: Order) -> Iterator[pa.RecordBa
     rows += " UNION ALL BY NAME SELECT NULL::TIMESTAMPTZ AS native_arrival WHERE false"
     unsorted = session.batches(session.relation(f"SELECT {columns} FROM ({rows})"))
     keys = [*_LEADING_KEYS[order], "source_id", "seq", "view", *last_keys(list(part.selects))]
-    for load in sort_batches(unsorted, keys):
+    for load in sort_batches(unsorted, keys, is_wide=True):
         for start in range(0, len(load), WRITTEN_ROWS):
             yield load.slice(start, WRITTEN_ROWS)

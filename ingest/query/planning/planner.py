@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import pyarrow as pa
 
@@ -22,6 +23,11 @@ from ingest.query.views.definitions import (
 )
 
 logger = logging.getLogger(__name__)
+
+_SMALL_CHOICES: WeakKeyDictionary[Snapshot, dict[tuple[str, Scope], pa.Table]] = WeakKeyDictionary()
+"""The segments that were chosen for a view and scope. Choosing a few takes as long as reading them again."""
+_SMALL_CHOICE_SEGMENTS = 32
+_MOST_CHOICES = 1024
 
 
 class Planner:
@@ -59,6 +65,15 @@ class Planner:
 
     def segments(self, view: str, scope: Scope) -> pa.Table:
         """Return the segments that show rows of a market view or a stored table in a scope."""
+        choices = _SMALL_CHOICES.setdefault(self.snapshot, {})
+        segments = choices.get((view, scope))
+        if segments is None:
+            segments = self._choose_segments(view, scope)
+            if segments.num_rows <= _SMALL_CHOICE_SEGMENTS and len(choices) < _MOST_CHOICES:
+                choices[view, scope] = segments
+        return segments
+
+    def _choose_segments(self, view: str, scope: Scope) -> pa.Table:
         of_instruments = self.snapshot.segments_of_instruments(scope.instruments)
         other_limits = replace(scope, instruments=None)
         if view in self.tables:

@@ -33,19 +33,23 @@ _Key = tuple[tuple[bool, Any], ...]
 
 
 def sort_batches(
-    batches: Iterable[pa.RecordBatch], keys: Sequence[str], works_ahead: bool = False
+    batches: Iterable[pa.RecordBatch], keys: Sequence[str], works_ahead: bool = False, is_wide: bool = False
 ) -> Iterator[pa.RecordBatch]:
     """Yield the rows in the order of some columns, with NULL last. Rows that tie keep their order.
 
-    With `works_ahead`, a second thread prepares the next load of a stream that spills.
+    With `works_ahead`, a second thread prepares the next load of a stream that spills. With `is_wide`, for
+    rows of dozens of columns, a load has half as many.
     """
-    loads = (_sorted(load, keys) for load in _loads(batches))
+    load_rows = max(LOAD_ROWS // 2, 1) if is_wide else LOAD_ROWS
+    loads = (_sorted(load, keys) for load in _loads(batches, load_rows))
     first_loads = deque(islice(loads, 2))
     if len(first_loads) < 2:
         yield from first_loads
         return
     with _temporary_file() as file:
-        spill_file = _SpillFile(file, first_loads[0].schema, keys)
+        spill_file = _SpillFile(
+            file, first_loads[0].schema, keys, block_rows=max(load_rows // MOST_SPILLS, 1)
+        )
         spills = spill_file.write(chain(_emptying(first_loads), prefetch(loads, 1) if works_ahead else loads))
         while len(spills) > MOST_SPILLS:
             groups = [spills[start : start + MOST_SPILLS] for start in range(0, len(spills), MOST_SPILLS)]
@@ -81,9 +85,9 @@ def _naming_the_folder() -> Iterator[None]:
         ) from error
 
 
-def _loads(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
+def _loads(batches: Iterable[pa.RecordBatch], load_rows: int) -> Iterator[list[pa.RecordBatch]]:
     load: list[pa.RecordBatch] = []
-    room = LOAD_ROWS
+    room = load_rows
     for batch in batches:
         start = 0
         while start < len(batch):
@@ -93,7 +97,7 @@ def _loads(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.RecordBatch]]:
             if not room:
                 yield load
                 load = []
-                room = LOAD_ROWS
+                room = load_rows
     if load:
         yield load
 
@@ -154,25 +158,25 @@ class _Block(NamedTuple):
 
 
 class _SpillFile:
-    def __init__(self, file: IO[bytes], schema: pa.Schema, keys: Sequence[str]) -> None:
+    def __init__(self, file: IO[bytes], schema: pa.Schema, keys: Sequence[str], block_rows: int) -> None:
         self._file = file
         self._schema = schema
         self._keys = keys
+        self._block_rows = block_rows
 
     def key_columns(self, rows: pa.RecordBatch) -> list[pa.Array]:
         return [rows.column(name) for name in self._keys]
 
     def write(self, loads: Iterable[pa.RecordBatch]) -> "list[_Spill]":
         """Spill some sorted loads. One that starts after the end of the one before continues its spill."""
-        block_rows = max(LOAD_ROWS // MOST_SPILLS, 1)
         spills: list[_Spill] = []
         last_key: _Key | None = None
         for load in loads:
             columns = self.key_columns(load)
             if last_key is None or _key_at(columns, 0) < last_key:
                 spills.append(_Spill(self))
-            for start in range(0, len(load), block_rows):
-                block = self._write_block(load.slice(start, block_rows), _key_at(columns, start))
+            for start in range(0, len(load), self._block_rows):
+                block = self._write_block(load.slice(start, self._block_rows), _key_at(columns, start))
                 spills[-1].blocks.append(block)
             last_key = _key_at(columns, len(load) - 1)
         return spills
