@@ -2,8 +2,10 @@
 
 -- Steps 2 to 4 as one GROUP BY, for pieces that all last `piece_seconds`, which is at most a day, with no zone.
 -- The `grid_` arguments are constants from _grid, so DuckDB drops each branch of a CASE that they rule out.
--- `piece_order` is an expression that orders the pieces of a bar.
-CREATE MACRO _plain_bars(pieces_table, piece_seconds, piece_order, grid_name, grid_ns, grid_months, grid_days) AS TABLE
+-- `piece_order` is an expression that orders the pieces of a bar. `is_in_seq_order` says that `seq` does, since
+-- they are of one segment whose time never falls.
+CREATE MACRO _plain_bars(pieces_table, piece_seconds, piece_order, is_in_seq_order,
+                         grid_name, grid_ns, grid_months, grid_days) AS TABLE
 WITH placed AS (
     SELECT *,
            CASE WHEN grid_days > 0 THEN epoch_ns(_first_day(date, grid_months, grid_days))
@@ -16,7 +18,9 @@ WITH placed AS (
                 ELSE bar END AS unix_ns,
            CASE WHEN grid_days > 0 THEN make_timestamp_ns(bar)::DATE ELSE min(date) END AS date,
            instrument,
-           arg_min(seq, place) AS seq, arg_min(source_id, place) AS source_id, arg_min(format, place) AS format,
+           CASE WHEN is_in_seq_order THEN min(seq) ELSE arg_min(seq, place) END AS seq,
+           CASE WHEN is_in_seq_order THEN any_value(source_id) ELSE arg_min(source_id, place) END AS source_id,
+           CASE WHEN is_in_seq_order THEN any_value(format) ELSE arg_min(format, place) END AS format,
            grid_name AS timeframe, 'trade' AS basis,
            arg_min(open, place) AS open, max(high) AS high, min(low) AS low, arg_max(close, place) AS close,
            fsum(volume) AS volume, arg_max(open_interest, place) AS open_interest

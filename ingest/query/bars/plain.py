@@ -14,7 +14,7 @@ from ingest.common import timeframes
 from ingest.common.arrays import Vector, to_numpy
 from ingest.query.bars.grids import BarGrid
 from ingest.query.planning.plan import Rewrite
-from ingest.query.sql_text import literal
+from ingest.query.sql_text import literal, nullable
 from ingest.query.views.definitions import definitions
 
 _QUARTER_HOUR_NS = 15 * 60 * 10**9
@@ -45,19 +45,22 @@ def plain_aggregate(grid: BarGrid, trades: pa.Table, trade_bars: pa.Table) -> Re
     if not (has_one_piece_a_part or (has_one_segment_a_bar and has_one_date_a_bar)):
         return None
 
-    is_in_seq_order = has_one_segment_a_bar and segments["in_order"].to_numpy().all()
-    return _rewrite(grid, piece_seconds, "seq" if is_in_seq_order else "_place(unix_ns, seq)")
+    is_in_seq_order = has_one_segment_a_bar and bool(segments["in_order"].to_numpy().all())
+    return _rewrite(grid, piece_seconds, is_in_seq_order, segments["instrument"].unique().to_pylist())
 
 
-def _rewrite(grid: BarGrid, piece_seconds: int, piece_order: str) -> Rewrite:
+def _rewrite(grid: BarGrid, piece_seconds: int, is_in_seq_order: bool, symbols: list[str | None]) -> Rewrite:
     """Write a macro with the parameters of `_ohlcv`, of which it needs only those that choose symbols."""
     parameters = definitions().macros["_ohlcv"].partition(" AS TABLE")[0]
     if piece_seconds == 0:
         used, pieces = "_trades_as_pieces", "FROM main._trades_as_pieces()"
     else:
         used, pieces = "bars", "FROM main.bars WHERE basis = 'trade'"
+    if len(symbols) == 1:  # DuckDB does not hash a constant.
+        pieces = f"SELECT * REPLACE (({nullable(symbols[0])})::VARCHAR AS instrument) FROM ({pieces})"
+    piece_order = "seq" if is_in_seq_order else "_place(unix_ns, seq)"
     widths = f"{literal(grid.width_name)}, {grid.width_ns}, {grid.width_months}, {grid.width_days}"
-    bars = f"_plain_bars('plain_pieces', {piece_seconds}, {piece_order}, {widths})"
+    bars = f"_plain_bars('plain_pieces', {piece_seconds}, {piece_order}, {is_in_seq_order}, {widths})"
     select = (
         f"WITH plain_pieces AS NOT MATERIALIZED ({pieces}), plain_bars AS (FROM {bars}) "
         "FROM _bars_of_symbols('plain_bars', asked_symbols, is_for_all)"
