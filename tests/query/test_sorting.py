@@ -1,19 +1,21 @@
 """The external sort, and the runs that decide what needs it."""
 
+import shutil
 import tempfile
 from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 from random import Random
 
 import pyarrow as pa
 import pytest
 
-from ingest import StorageError
+from ingest import Lake, StorageError
 from ingest.query.planning.plan import Order
 from ingest.query.planning.planner import Planner
 from ingest.query.reading import external_sort, small_files
 from ingest.query.reading.runs import cut_into_runs
-from tests.support.helpers import MONDAY, rows
+from tests.support.helpers import MONDAY, ROOT, quietly, rows
 
 SCHEMA = pa.schema({"time": pa.int64(), "name": pa.string(), "position": pa.int64()})
 
@@ -109,3 +111,18 @@ def test_a_stream_that_spills_reads_each_file_once(lake, monkeypatch, method):
     monkeypatch.setattr(external_sort, "LOAD_ROWS", 7)
     assert getattr(lake, method)("trades").read_all()["price"].to_pylist() == list(range(60))
     assert list(reads.values()) == [1] * len(rows(lake, "FROM files"))
+
+
+@pytest.mark.parametrize("method", ["read", "replay"])
+@pytest.mark.slow
+def test_a_removal_that_shares_its_records_seq_comes_before_it(method):
+    lake = Lake(shutil.copytree(ROOT / "tests/lakes/version-1-depth", "old"))
+    quietly(lake.repair)  # This derives the removals.
+    depth = quietly(getattr(lake, method), "depth").read_all().to_pylist()
+    sizes_of_ties = [
+        (earlier["size"], later["size"])
+        for earlier, later in pairwise(depth)
+        if (earlier["source_id"], earlier["seq"]) == (later["source_id"], later["seq"])
+    ]
+    assert sizes_of_ties
+    assert all(removal == 0 < size for removal, size in sizes_of_ties)
