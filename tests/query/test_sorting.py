@@ -42,6 +42,7 @@ def test_the_sort_is_pythons_stable_one_however_often_it_spills(
 ):
     monkeypatch.setattr(external_sort, "LOAD_ROWS", load_rows)
     monkeypatch.setattr(external_sort, "MOST_SPILLS", most_spills)
+    monkeypatch.setattr(external_sort, "UNCOMPRESSED_BYTES", 2000)
     unsorted = random_rows(seed, 200)
     batches = pa.Table.from_pylist(unsorted, SCHEMA).to_batches(17)
     answer = [

@@ -28,6 +28,9 @@ LOAD_ROWS = 1 << 17
 MOST_SPILLS = 64
 """So many spills are merged at once. A block of each is in memory, and together those make one load."""
 
+UNCOMPRESSED_BYTES = 512 << 20
+"""Only a spill file that has passed this size is compressed, since that takes a quarter of a sort's time."""
+
 _CODEC = "lz4"
 _Key = tuple[tuple[bool, Any], ...]
 
@@ -154,7 +157,8 @@ class _Block(NamedTuple):
     first_key: _Key
     offset: int
     stored_bytes: int
-    plain_bytes: int
+    plain_bytes: int | None
+    """None if it is not compressed."""
 
 
 class _SpillFile:
@@ -183,19 +187,21 @@ class _SpillFile:
 
     def _write_block(self, rows: pa.RecordBatch, first_key: _Key) -> _Block:
         plain = rows.serialize()
-        stored = pa.compress(plain, _CODEC)
         with _naming_the_folder():
             offset = self._file.seek(0, os.SEEK_END)
+            is_compressed = offset >= UNCOMPRESSED_BYTES
+            stored = pa.compress(plain, _CODEC) if is_compressed else plain
             unwritten = memoryview(stored)
             while unwritten:
                 unwritten = unwritten[self._file.write(unwritten) :]
-        return _Block(first_key, offset, stored.size, plain.size)
+        return _Block(first_key, offset, stored.size, plain.size if is_compressed else None)
 
     def read(self, block: _Block) -> pa.RecordBatch:
         with _naming_the_folder():
             self._file.seek(block.offset)
             stored = self._file.read(block.stored_bytes)
-        return pa.ipc.read_record_batch(pa.decompress(stored, block.plain_bytes, _CODEC), self._schema)
+        plain = stored if block.plain_bytes is None else pa.decompress(stored, block.plain_bytes, _CODEC)
+        return pa.ipc.read_record_batch(plain, self._schema)
 
 
 class _Spill:

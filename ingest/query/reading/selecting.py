@@ -58,10 +58,15 @@ def plan_arrow_read(
 
 
 def _is_quicker(session: Session, files: list[PlannedFile], is_small_request: bool) -> bool:
-    if is_small_request and all(map(is_small, files)):
+    lake = session.lake
+    can_be_remembered = is_small_request and all(map(is_small, files))
+    if not lake.root.is_local:  # Of a large file, DuckDB asks a server for only the wanted columns.
+        return can_be_remembered
+    if sum(len(file.segments) for file in files) <= _FEW_SEGMENTS:
         return True
-    # Of a large file on a server, DuckDB asks for only the columns that are wanted.
-    return session.lake.root.is_local and sum(len(file.segments) for file in files) <= _FEW_SEGMENTS
+    # Decoding many files here pays only if they are asked for again. Those that were read have been verified.
+    were_read = lake.verify is False or all(file.first.path in lake.cache.verified_files for file in files)
+    return can_be_remembered and were_read
 
 
 def _as_view_plan(
