@@ -127,12 +127,12 @@ def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
 
 
 class _PandasBlocker:
-    """An import hook that hides pandas.
+    """An import hook that hides pandas from all but exchange_calendars, which needs it.
 
     Arrow imports pandas, where it is installed, only to ask whether a list is a Series: 0.3 s wasted.
     """
 
     @staticmethod
     def find_spec(name: str, *args: Any) -> None:
-        if name == "pandas":
+        if name == "pandas" and "exchange_calendars" not in sys.modules:
             raise ModuleNotFoundError("the ticklake command does not use pandas", name=name)
