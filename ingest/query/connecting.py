@@ -43,7 +43,8 @@ def connect(lake: LakeHandle, scope: Scope) -> tuple[Connection, list[str]]:
     files = LakeFiles(lake.root, skip_instance_cache=True)
     connection = open_database(lake, lake.resources, files)
     lookups: list[SourceLookup] = []
-    weakref.finalize(connection, lookups.clear)  # Its views need them for as long as it lives.
+    # The views need them for as long as the database keeps `files`, and a cursor may outlive its connection.
+    weakref.finalize(files, lookups.clear)
 
     def look_up_sources(segments: pa.Table) -> SourceLookup:
         lookups.append(SourceLookup(segments))

@@ -9,10 +9,10 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TypeVar
 
 import duckdb
+import pyarrow as pa
 
 from ingest.common.scope import NOTHING, Scope
 from ingest.lake.errors import NoLakeError
@@ -40,6 +40,8 @@ _LISTS_THE_CATALOG = re.compile(
     r"\b(show|describe|pragma\w*|information_schema|(duckdb|pg|sqlite)_\w+)\b", re.I
 )
 _END_OF_THE_HEAD = re.compile(r"\(|\bAS\b", re.IGNORECASE)
+_NAMES_THE_DATABASE = re.compile(r"(?<!:)\bmemory\b", re.IGNORECASE)  # ':memory:' attaches another one.
+_WORDS_THAT_CHANGE_THE_SEARCH_PATH = frozenset({"use", "schema", "search_path"})
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class _UserObjects:
 
 
 class ScriptRunner:
+    """Runs statements on one session. What the user creates stays, and the lake's views come and go."""
+
     def __init__(self, session: Session, scope: Scope, frame_names: frozenset[str] = frozenset()) -> None:
         """`frame_names` are those of the data frames that the session's connection has been given."""
         self._session = session
@@ -66,6 +70,7 @@ class ScriptRunner:
         """Where the views are created."""
         self._defined: dict[str, Definition] = {}
         """What the present statement has been given."""
+        self._has_private_copies = False
         self._plans: list[QueryPlan] = []
         self._warnings: list[str] = []
 
@@ -87,15 +92,36 @@ class ScriptRunner:
     def plan_without_running(self, script: str, parameters: Parameters = None) -> list[QueryPlan]:
         """Return the plan of each statement. Only settings are carried out, since constants need them."""
         plans = []
+        knows_the_settings = True
         with self._session.translating_errors():
             statements = self._session.connection.extract_statements(syntax.without_its_end(script))
             for statement in statements:
                 planned = self._plan(statement.query, parameters if statement is statements[-1] else None)
                 named = [name for name in self._lake_names() if name in words(statement.query)]
-                plans.append(planned[1] if planned else self._planner.plan_whole(named, self._scope))
-                if statement.type == _Kind.SET and not named:
-                    self._session.connection.execute(statement.query)
+                if planned and knows_the_settings:
+                    _, plan, _ = planned
+                else:
+                    plan = self._planner.plan_whole(named, self._scope)
+                plans.append(plan)
+                if statement.type == _Kind.CREATE:
+                    self._note_as_created(statement.query)
+                elif statement.type == _Kind.SET and (named or not self._try_to_set(statement.query)):
+                    knows_the_settings = False
         return plans
+
+    def _try_to_set(self, statement: str) -> bool:
+        """Carry out a SET. Return False if it needs what an earlier statement would have created."""
+        try:
+            self._session.connection.execute(statement)
+        except duckdb.CatalogException:
+            return False
+        return True
+
+    def _note_as_created(self, statement: str) -> None:
+        """Have later statements planned as if a CREATE had been run."""
+        user = self._look_up_user_objects()
+        head = _words_of_the_head(statement)
+        (user.tables if "table" in head else user.views).update(head)
 
     def _run_one(
         self, statement: "duckdb.Statement", parameters: Parameters, is_last: bool
@@ -104,20 +130,19 @@ class ScriptRunner:
         text = statement.query
         self.drop_views()
         # A temporary view can be made in any transaction and after any USE, but `memory.trades` misses it.
-        if "memory" in words(text):
+        if _NAMES_THE_DATABASE.search(text):
             self._database = "memory"
 
         planned = self._plan(text, parameters)
         if planned:
             select, plan, constants = planned
             if self._look_up_user_objects().in_search_path.isdisjoint(plan.names):
-                lend = partial(copy_privately, connection)
-                plan = with_shortcuts_for_query(self._session, select, plan, constants, lend)
+                plan = with_shortcuts_for_query(self._session, select, plan, constants, self._copy_privately)
             self._define(plan)
             if statement.type != _Kind.EXPLAIN:
                 self._replay_books(select, plan, constants)
             self._warnings += days_left_out_of_query(self._session, select, plan, constants)
-        elif _LISTS_THE_CATALOG.search(text) and self._binds(statement, parameters):
+        elif _LISTS_THE_CATALOG.search(text) and self._define_all_it_reads(statement, parameters):
             self._define_the_rest_with_no_files()
 
         if is_last:
@@ -125,10 +150,11 @@ class ScriptRunner:
         else:
             relation = None
             self._defining_what_is_missed(lambda: connection.execute(text).fetchall())
-        if statement.type not in _KINDS_THAT_CREATE_NOTHING or "use" in words(text):
+        changes_the_search_path = not _WORDS_THAT_CHANGE_THE_SEARCH_PATH.isdisjoint(words(text))
+        if statement.type not in _KINDS_THAT_CREATE_NOTHING or changes_the_search_path:
             self._user_objects = None
         if statement.type == _Kind.CREATE and self._database == "memory":
-            for name in words(_END_OF_THE_HEAD.split(text)[0]):  # It may have replaced a view of the lake's.
+            for name in _words_of_the_head(text):  # It may have replaced a view of the lake's.
                 self._defined.pop(name, None)
         return relation
 
@@ -141,9 +167,10 @@ class ScriptRunner:
         with suppress(*syntax.UNEXPECTED):
             user = self._look_up_user_objects()
             lake_names = self._lake_names()
-            table_names = ({*lake_names, *user.tables} - user.views) | self._frame_names
-            lent_names = {name for name in words(text) if name.startswith(LENT_PREFIX)}
-            if select.says_what_it_reads(table_names | lent_names, user.macros):
+            # DuckDB lists data frames as views.
+            frame_names = self._frame_names | {name for name in words(text) if name.startswith(LENT_PREFIX)}
+            opaque_names = (user.views - frame_names) | user.macros
+            if select.says_what_it_reads({*lake_names, *user.tables, *frame_names}, opaque_names):
                 constants = Constants(lambda: connection, parameters, has_default_settings=False)
                 asked = scopes_read(select, lake_names, ConditionReader(constants, self._planner.symbols))
                 plan = self._planner.plan(asked, self._scope)
@@ -161,7 +188,7 @@ class ScriptRunner:
             self._user_objects = _UserObjects(
                 tables={name for kind, name, _ in rows if kind == "table"},
                 views={name for kind, name, _ in rows if kind == "view"},
-                macros={name for kind, name, _ in rows if kind == "macro" and not name.startswith("_")},
+                macros={name for kind, name, _ in rows if kind == "macro"},
                 in_search_path={name for _, name, is_found in rows if is_found},
             )
         return self._user_objects
@@ -177,14 +204,15 @@ class ScriptRunner:
             self._create(books)
 
     def _definitions_missing(self, plan: QueryPlan) -> list[Definition]:
-        connection = self._session.connection
         access = self._session.access(list(plan.views.values()))
-        writer = ViewWriter(
-            self._planner, replace(access, lend=lambda rows: copy_privately(connection, rows))
-        )
+        writer = ViewWriter(self._planner, replace(access, lend=self._copy_privately))
         taken = self._look_up_user_objects().in_search_path.intersection(self._planner.public_names)
         missing = [name for name in plan.names_to_define() if name not in {*taken, *self._defined}]
         return [writer.definition(plan, name) for name in missing]
+
+    def _copy_privately(self, rows: pa.Table) -> str:
+        self._has_private_copies = True
+        return copy_privately(self._session.connection, rows)
 
     def _create(self, definition: Definition) -> None:
         qualified = definition._replace(name=f"{self._database}.main.{definition.name}")
@@ -192,6 +220,7 @@ class ScriptRunner:
         self._defined[definition.name] = definition
 
     def _defining_what_is_missed(self, attempt: Callable[[], T]) -> T:
+        """Try something again and again, each time with the whole view that DuckDB could not find."""
         while True:
             try:
                 return attempt()
@@ -204,8 +233,8 @@ class ScriptRunner:
                 if len(self._defined) == before:
                     raise
 
-    def _binds(self, statement: "duckdb.Statement", parameters: Parameters) -> bool:
-        """Create the views that a statement reads, without running it. Returns whether that is sure."""
+    def _define_all_it_reads(self, statement: "duckdb.Statement", parameters: Parameters) -> bool:
+        """Create the views that a statement reads, without running it. Return False if it may read more."""
         if statement.type == _Kind.PRAGMA:
             return True
         if statement.type != _Kind.SELECT and statement.type not in _KINDS_THAT_EXPLAIN_BINDS:
@@ -231,11 +260,19 @@ class ScriptRunner:
         if not self._defined:
             return
         drops = [definition.drop(self._database) for definition in reversed(self._defined.values())]
+        # Even with IF EXISTS this counts as a write, which aborts a transaction on an attached database.
+        if self._has_private_copies:
+            drops.append(f"DROP SCHEMA IF EXISTS {PRIVATE_SCHEMA} CASCADE")
         # In a transaction that has failed nothing can be dropped, and its ROLLBACK does that.
         with suppress(duckdb.TransactionException):
             self._session.connection.execute("; ".join(drops))
-            self._session.connection.execute(f"DROP SCHEMA IF EXISTS {PRIVATE_SCHEMA} CASCADE")
         self._defined.clear()
+        self._has_private_copies = False
+
+
+def _words_of_the_head(create: str) -> set[str]:
+    """Return the words of a CREATE statement up to the name of what it creates."""
+    return words(_END_OF_THE_HEAD.split(create)[0])
 
 
 _USER_OBJECTS = """

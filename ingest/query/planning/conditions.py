@@ -38,7 +38,7 @@ class FilteredTable(NamedTuple):
     """How a WHERE clause names the columns of one table."""
 
     name: str
-    owns_bare_names: bool
+    takes_bare_names: bool
     """Whether a column name with no table before it means this table's."""
 
     def column(self, node: Node) -> str | None:
@@ -48,17 +48,20 @@ class FilteredTable(NamedTuple):
         if node["class"] != "COLUMN_REF":
             return None
         *qualifiers, name = (part.lower() for part in node["column_names"])
-        is_ours = qualifiers == [self.name] or (self.owns_bare_names and not qualifiers)
+        is_ours = qualifiers == [self.name] or (self.takes_bare_names and not qualifiers)
         return name if is_ours and name != _DAY_OF_TS else None
 
 
 class ConditionReader:
+    """Finds what the conditions of one statement leave of each table."""
+
     def __init__(self, constants: Constants, symbols: Callable[[], Collection[str | None]]) -> None:
         """`symbols` gives every instrument of the lake, with None if some rows have none."""
         self.constants = constants
         self._symbols = symbols
 
     def limit(self, condition: Node | None, table: FilteredTable) -> Limit:
+        """Return a scope that holds every row of a table that can pass a condition."""
         if not condition:
             return Limit(EVERYTHING, is_exact=True)
         kind = condition["type"]

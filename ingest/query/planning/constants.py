@@ -100,7 +100,7 @@ class Constants:
             return text
         rows = None
         if _is_repeatable(node):
-            rows = self._ask([node], f"SELECT {expression} FROM (SELECT ", " AS value)")
+            rows = self._ask([node], f"SELECT TRY({expression}) FROM (SELECT TRY(", ") AS value)")
         return rows[0][0] if rows else None
 
     def steps(self, nodes: Sequence[Node], column: ColumnType) -> list[Steps] | None:
@@ -115,13 +115,13 @@ class Constants:
             return None
         rows = self._ask(
             nodes,
-            f"SELECT typeof(given), {column.to_steps}, value = given "
-            f"FROM (SELECT given, given::{column.sql_type} AS value FROM (SELECT unnest([",
-            f", NULL::{column.sql_type}]) AS given))",
+            f"SELECT typeof(bound), TRY({column.to_steps}), TRY(value = bound) "
+            f"FROM (SELECT bound, TRY_CAST(bound AS {column.sql_type}) AS value FROM (SELECT unnest(TRY([",
+            f", NULL::{column.sql_type}])) AS bound))",
         )
         steps = []
         for node, (type_name, number, is_exact) in zip(nodes, rows or (), strict=False):
-            if number is None or not column.exact_types.fullmatch(type_name):
+            if number is None or is_exact is None or not column.exact_types.fullmatch(type_name):
                 return None
             # A cast from nanoseconds may round, and so may the comparison.
             steps.append(Steps(number, is_exact and not type_name.endswith("_NS"), _follows_the_clock(node)))
@@ -145,11 +145,21 @@ class Constants:
     ) -> list[str | None] | None:
         """Return the symbols for which a condition on `instrument` alone is true, or None if unknown."""
         listed = f"SELECT unnest({literal(json.dumps(list(symbols)))}::JSON::VARCHAR[]) AS instrument"
-        rows = self._ask([condition], f"SELECT instrument FROM ({listed}) AS {identifier(table_name)} WHERE ")
-        return None if rows is None else [symbol for (symbol,) in rows]
+        # The list tells a condition that is NULL from one that fails.
+        rows = self._ask(
+            [condition],
+            "SELECT instrument, outcome IS NULL AS fails FROM (SELECT instrument, TRY([(",
+            f")::BOOLEAN]) AS outcome FROM ({listed}) AS {identifier(table_name)}) WHERE fails OR outcome[1]",
+        )
+        if rows is None or any(fails for _, fails in rows):
+            return None
+        return [symbol for symbol, _ in rows]
 
-    def _ask(self, nodes: Sequence[Node], before: str, after: str = "") -> list[tuple[Any, ...]] | None:
-        """Run a query that has some expressions in the middle. The user's own query reports any error."""
+    def _ask(self, nodes: Sequence[Node], before: str, after: str) -> list[tuple[Any, ...]] | None:
+        """Run a query that has some expressions in the middle. The user's own query reports any error.
+
+        Whatever can fail on a value must be inside TRY, or that would abort the user's transaction.
+        """
         try:
             names = {
                 part["identifier"] for part in syntax.walk(list(nodes)) if part.get("class") == "PARAMETER"

@@ -68,7 +68,9 @@ def _limits_of_one_select(
             filtered = FilteredTable(_name_in_query(table), table is _first_table(from_clause))
             limits[id(table)] = reader.limit(node["where_clause"], filtered).scope
 
-    if _is_join_of_two_tables(from_clause) and all(map(is_view_of_rows, _sides(from_clause))):
+    joins_two_views = _is_join_of_two_tables(from_clause) and all(map(is_view_of_rows, _sides(from_clause)))
+    # With a collation, an instrument also joins those that are spelled otherwise.
+    if joins_two_views and reader.constants.compares_text_exactly:
         left, right = map(id, _sides(from_clause))
         both = limits[left] & limits.get(right, EVERYTHING)
         shared = _scope_of_columns(both, _equated_columns(from_clause))

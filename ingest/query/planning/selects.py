@@ -99,15 +99,16 @@ class Select:
             and all(_qualifiers(table) <= {"", "main", "memory"} for table in self.tables)
         )
 
-    def says_what_it_reads(self, table_names: Collection[str], user_macros: Collection[str] = ()) -> bool:
+    def says_what_it_reads(self, table_names: Collection[str], opaque_names: Collection[str] = ()) -> bool:
         """Tell whether it can reach a view of the lake only by naming it.
 
         `table_names` are those of the lake's views and of the user's tables. Any other may be a view of the
-        user's, which may read anything. So may a macro of the user's.
+        user's, which may read anything. `opaque_names` are the user's views and macros. Such a name counts
+        even if a CTE has it too, since a CTE covers only a part of the query.
         """
-        if not self._has_only_plain_tables or not self.function_names.isdisjoint(user_macros):
+        names = {table["table_name"].lower() for table in self.tables}
+        if not self._has_only_plain_tables or not (names | self.function_names).isdisjoint(opaque_names):
             return False
-        names = (table["table_name"].lower() for table in self.tables)
         # A file's name has a dot.
         return all(name in table_names or name in self.cte_names or "." in name for name in names)
 
