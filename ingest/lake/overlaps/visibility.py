@@ -13,18 +13,21 @@ from ingest.lake.catalog.entries import Partition
 from ingest.lake.catalog.entry_tables import is_in, partitions_of, rows_with, where, within
 from ingest.lake.catalog.snapshot import Arrival
 from ingest.lake.overlaps.extents import (
+    Clock,
     Extent,
     TimeRange,
+    clocks_by_source,
     extents_of,
     merge_time_ranges,
     possibly_overlapping,
+    shared_clock,
 )
 
 HIDDEN = "hidden"
 """The column that a segments table gains where some rows are hidden: each segment's list of TimeRange."""
 UNCOMMITTED = Arrival(order=1 << 62, hides_older=False)
 """A source that is not committed yet counts as the newest."""
-_TIME_RANGES = pa.list_(pa.struct({"first_ns": pa.int64(), "last_ns": pa.int64(), "by_arrival": pa.bool_()}))
+_TIME_RANGES = pa.list_(pa.struct({"first_ns": pa.int64(), "last_ns": pa.int64(), "clock": pa.string()}))
 _HiddenRanges = dict[tuple[str, Partition], list[TimeRange]]
 """By source id and partition."""
 
@@ -82,40 +85,49 @@ class Visibility:
         return newest.hides_older
 
     def _hide_older_sources(self, extents: list[Extent], view: str, hidden: _HiddenRanges) -> None:
-        arrivals = self.arrivals()
-        by_series: dict[tuple[object, ...], dict[str, list[Extent]]] = defaultdict(lambda: defaultdict(list))
+        by_series: dict[tuple[object, ...], list[Extent]] = defaultdict(list)
         for extent in extents:
             partition = extent.partition
-            series = (
-                partition.instrument,
-                partition.timeframe,
-                partition.basis,
-                self.is_fallback(extent, view),
-            )
-            by_series[series][extent.source_id].append(extent)
-        for by_source in by_series.values():
-            covered: list[TimeRange] = []
-            newest_first = sorted(
-                by_source, key=lambda source_id: arrivals.get(source_id, UNCOMMITTED), reverse=True
-            )
-            for source_id in newest_first:
-                for extent in by_source[source_id]:
-                    hidden[source_id, extent.partition] += filter(
-                        extent.time_range(view, self.tables).meets, covered
-                    )
-                if arrivals.get(source_id, UNCOMMITTED).hides_older:
-                    covered = merge_time_ranges([*covered, *self._covered_ranges(by_source[source_id], view)])
+            is_fallback = self.is_fallback(extent, view)
+            by_series[partition.instrument, partition.timeframe, partition.basis, is_fallback].append(extent)
+        arrivals = self.arrivals()
+        for series in by_series.values():
+            _hide_in_one_series(series, clocks_by_source(series, view, self.tables), arrivals, hidden)
 
-    def _covered_ranges(self, extents: Iterable[Extent], view: str) -> Iterator[TimeRange]:
-        """Yield what one source covers: all from its first row to its last, but for days with no ticks."""
-        previous = None
-        for extent in sorted(extents, key=lambda extent: extent.first_day):
-            covered = extent.time_range(view, self.tables)
-            if previous and (extent.partition.timeframe or extent.first_day <= previous.last_day + 1):
-                previous_end = previous.time_range(view, self.tables).last_ns
-                covered = covered._replace(first_ns=min(covered.first_ns, previous_end))
-            yield covered
-            previous = extent
+
+def _hide_in_one_series(
+    extents: list[Extent], clocks: Mapping[str, Clock], arrivals: Mapping[str, Arrival], hidden: _HiddenRanges
+) -> None:
+    """Go from the newest source to the oldest, and hide in each what the newer ones cover."""
+    by_source = defaultdict(list)
+    for extent in extents:
+        by_source[extent.source_id].append(extent)
+    # What the newer sources cover depends on the best clock of the older one that they are compared with.
+    covered: dict[Clock, list[TimeRange]] = {clock: [] for clock in clocks.values()}
+    for source_id in sorted(
+        by_source, key=lambda source_id: arrivals.get(source_id, UNCOMMITTED), reverse=True
+    ):
+        source_clock = clocks[source_id]
+        for extent in by_source[source_id]:
+            spans = {clock: extent.time_range(clock) for clock in (source_clock, Clock.HAPPENED)}
+            hidden[source_id, extent.partition] += (
+                cut for cut in covered[source_clock] if cut.meets(spans[cut.clock])
+            )
+        if arrivals.get(source_id, UNCOMMITTED).hides_older:
+            for older_clock, ranges in covered.items():
+                added = _covered_ranges(by_source[source_id], shared_clock(source_clock, older_clock))
+                covered[older_clock] = merge_time_ranges([*ranges, *added])
+
+
+def _covered_ranges(extents: Iterable[Extent], clock: Clock) -> Iterator[TimeRange]:
+    """Yield what one source covers: all from its first row to its last, but for days with no ticks."""
+    previous = None
+    for extent in sorted(extents, key=lambda extent: extent.first_day):
+        covered = extent.time_range(clock)
+        if previous and (extent.partition.timeframe or extent.first_day <= previous.last_day + 1):
+            covered = covered._replace(first_ns=min(covered.first_ns, previous.time_range(clock).last_ns))
+        yield covered
+        previous = extent
 
 
 def _hide_logs_behind_records(logs: pa.Table, records: pa.Table, hidden: _HiddenRanges) -> None:
@@ -152,19 +164,18 @@ def _with_hidden_ranges(segments: pa.Table, hidden: _HiddenRanges) -> pa.Table:
     """Add the HIDDEN column if any rows are hidden, and leave out the segments that are wholly hidden."""
     if not any(hidden.values()):
         return segments
-    columns = ["source_id", "first_ns", "last_ns", "first_recv_ns", "last_recv_ns"]
+    columns = ["source_id", "first_day", "last_day", "first_ns", "last_ns", "first_recv_ns", "last_recv_ns"]
     ranges_of_each = []
     is_shown = []
     for partition, row in zip(partitions_of(segments), segments.select(columns).to_pylist(), strict=True):
         spans = {
-            False: TimeRange(row["first_ns"], row["last_ns"]),
-            True: TimeRange(row["first_recv_ns"], row["last_recv_ns"]),
+            Clock.HAPPENED: TimeRange(row["first_ns"], row["last_ns"]),
+            Clock.RECEIVED: TimeRange(row["first_recv_ns"], row["last_recv_ns"], Clock.RECEIVED),
+            Clock.DATE: TimeRange.of_days(row["first_day"], row["last_day"]),
         }
-        ranges = [
-            cut for cut in hidden.get((row["source_id"], partition), ()) if cut.meets(spans[cut.by_arrival])
-        ]
+        ranges = [cut for cut in hidden.get((row["source_id"], partition), ()) if cut.meets(spans[cut.clock])]
         ranges_of_each.append(ranges)
-        is_shown.append(not any(cut.union(spans[cut.by_arrival]) == cut for cut in ranges))
+        is_shown.append(not any(cut.union(spans[cut.clock]) == cut for cut in ranges))
     if not any(ranges_of_each):
         return segments
     return segments.append_column(HIDDEN, pa.array(ranges_of_each, _TIME_RANGES)).filter(is_shown)

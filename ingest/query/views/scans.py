@@ -1,15 +1,17 @@
 """The SELECT that reads a stored table from some of its segments."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
-from ingest.common.scope import EVERYTHING, Scope, date_of
+from ingest.common.scope import DAY_NS, EVERYTHING, Scope, date_of
 from ingest.common.tables import UTC_NS, StoredTable
 from ingest.lake import paths
 from ingest.lake.handle import LakeVersion
+from ingest.lake.overlaps.extents import Clock
 from ingest.lake.overlaps.visibility import HIDDEN
 from ingest.query.sql_text import identifier, literal, nullable
 from ingest.query.views.access import Access
@@ -23,6 +25,11 @@ _FOLDER_TYPES = {"instrument": "VARCHAR", "timeframe": "VARCHAR", "date": "DATE"
 _FOLDER_PLACES = {"instrument": -2, "date": -3, "timeframe": -4}
 _FILE_STEM = "parse_filename(f.filename, true)"
 _SOURCE_IN_THE_NAME = "left(parse_filename(f.filename), 16)"
+_TIME_ON_CLOCK = {
+    Clock.HAPPENED: "r.unix_ns",
+    Clock.RECEIVED: "coalesce(epoch_ns(r.ts_recv), r.unix_ns)",
+    Clock.DATE: f"(r.date - DATE '1970-01-01') * {DAY_NS}",
+}
 _EXACT_IN_A_DOUBLE_NS = 2**32 * 10**9  # Until 2106, seconds as a double keep their microseconds.
 
 
@@ -99,19 +106,20 @@ class Scan:
             "source_id",
             *(name for name in ("instrument", "timeframe", "basis") if name in self.table.names),
         ]
-        ranges = set()
+        ranges_by_clock = defaultdict(set)
         for segment in segments.select([*keys, HIDDEN]).to_pylist():
+            series = ", ".join(literal(segment[key]) for key in keys)
             for hidden in segment[HIDDEN]:
-                values = [*(literal(segment[key]) for key in keys), *map(str, hidden.values())]
-                ranges.add(f"({', '.join(values)})")
-        arrival = "coalesce(epoch_ns(r.ts_recv), r.unix_ns)" if "ts_recv" in self.table.names else "r.unix_ns"
+                ranges_by_clock[hidden["clock"]].add(f"({series}, {hidden['first_ns']}, {hidden['last_ns']})")
         same_series = " AND ".join(f"r.{key} = h.{key}" for key in keys)
-        return (
-            f"SELECT * FROM ({self._select_all_rows(segments.drop_columns(HIDDEN))}) AS r ANTI JOIN "
-            f"(VALUES {', '.join(sorted(ranges))}) AS h({', '.join(keys)}, first_ns, last_ns, by_arrival) "
-            f"ON {same_series} "
-            f"AND CASE WHEN h.by_arrival THEN {arrival} ELSE r.unix_ns END BETWEEN h.first_ns AND h.last_ns"
-        )
+        select = self._select_all_rows(segments.drop_columns(HIDDEN))
+        for clock, ranges in sorted(ranges_by_clock.items()):
+            select = (
+                f"SELECT * FROM ({select}) AS r ANTI JOIN "
+                f"(VALUES {', '.join(sorted(ranges))}) AS h({', '.join(keys)}, first_ns, last_ns) "
+                f"ON {same_series} AND {_TIME_ON_CLOCK[Clock(clock)]} BETWEEN h.first_ns AND h.last_ns"
+            )
+        return select
 
 
 def scan_stream(table: StoredTable, relation: str, headers: Headers) -> str:
