@@ -150,8 +150,9 @@ def test_every_config_key_and_library_name_is_documented():
 def test_every_link_leads_somewhere():
     for path in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
-            assert (path.parent / target).exists(), (path, target)
+            linked = path.parent / target if target else path
+            assert linked.exists(), (path, target)
             if anchor:
-                headings = re.findall(r"^#+ (.*)", page(path.parent / target), re.MULTILINE)
+                headings = re.findall(r"^#+ (.*)", page(linked), re.MULTILINE)
                 anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-                assert anchor in anchors, anchor
+                assert anchor in anchors, (path, anchor)
