@@ -52,6 +52,13 @@ def _warn(messages: Iterable[str]) -> None:
         warnings.warn(message, TicklakeWarning, stacklevel=3)
 
 
+def _check_zone(name: str | None) -> None:
+    if name is not None:
+        from ingest.common.zones import zone
+
+        zone(name)
+
+
 class Lake:
     """A lake at a path or fsspec URL: by default $TICKLAKE_LAKE, else ./lake. The first ingest creates it.
 
@@ -196,18 +203,21 @@ class Lake:
         end: DateOrTime | None = None,
         verify: bool = False,
         tables: Mapping[str, Any] | None = None,
+        timezone: str | None = None,
     ) -> Result:
         """Answer DuckDB SQL over the lake as it is now. Of several statements, the last is the answer.
 
         `verify` checks every file that the query may read, whatever the lake's own rule is.
         `tables` has your own data frames or Arrow data, by the names that the query gives them.
+        `timezone` is the zone of the answer's times. It changes no row: a time with no offset is still UTC.
         """
         from ingest.query.answering import Question, answer
 
+        _check_zone(timezone)
         lake, scope = self._narrowed(instrument, start, end)
         result, query_warnings = answer(lake, Question.of(query, parameters, scope, verify, tables))
         _warn(query_warnings)
-        return result
+        return result._shown_in(timezone)
 
     def explain(
         self,
@@ -255,11 +265,16 @@ class Lake:
         return frame
 
     def _workbench(
-        self, instrument: Instruments = None, start: DateOrTime | None = None, end: DateOrTime | None = None
+        self,
+        instrument: Instruments = None,
+        start: DateOrTime | None = None,
+        end: DateOrTime | None = None,
+        timezone: str | None = None,
     ) -> Workbench:
         from ingest.query.workbench import Workbench
 
-        return Workbench(*self._narrowed(instrument, start, end))
+        _check_zone(timezone)
+        return Workbench(*self._narrowed(instrument, start, end), timezone)
 
     def connect(
         self,

@@ -39,6 +39,10 @@ DryRun = Annotated[bool, Option("--dry-run", help="Say what would happen, and ch
 Overwrite = Annotated[bool, Option("--force", help="Replace the output if it exists.")]
 Include = Annotated[list[str] | None, text_flag("PATTERN", "Only files that match. May be repeated.")]
 Timezone = Annotated[str | None, text_flag(READ_OPTIONS["timezone"].metavar, READ_OPTIONS["timezone"].help)]
+ShownZone = Annotated[
+    str | None,
+    text_flag("ZONE", "Show times in this zone. A time that you give with no offset is still UTC."),
+]
 Opens = Annotated[str | None, text_flag("HH:MM", "When each day opens in --timezone. Bars count from then.")]
 
 

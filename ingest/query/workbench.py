@@ -15,7 +15,9 @@ _COLUMNS_OF_EACH_TABLE = """
 
 
 class Workbench:
-    def __init__(self, lake: LakeHandle, scope: Scope) -> None:
+    def __init__(self, lake: LakeHandle, scope: Scope, timezone: str | None = None) -> None:
+        """`timezone` is the zone in which answers show their times."""
+        self._timezone = timezone
         version = replace(lake.version_to_read(), may_be_superseded=True)
         self._session = Session.on(replace(lake, pinned=version))
         self._runner = ScriptRunner(self._session, scope)
@@ -26,7 +28,7 @@ class Workbench:
         The answer can be read until the next call.
         """
         relation = self._runner.run(script)
-        result = None if relation is None else result_of(self._session, relation)
+        result = None if relation is None else result_of(self._session, relation)._shown_in(self._timezone)
         return result, self._runner.take_warnings()
 
     def instruments(self) -> list[str]:

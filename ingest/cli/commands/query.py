@@ -36,6 +36,7 @@ def sql(
         str | None, Option("--output", "-o", metavar="PATH", help="Write to a file or URL.")
     ] = None,
     scope: flags.ScopeFlags,
+    timezone: flags.ShownZone = None,
     max_rows: Annotated[
         int | None, Option(min=1, metavar="N", help="Rows in a table. Default: what fits.")
     ] = None,
@@ -68,7 +69,7 @@ def sql(
         raise UsageError("Parquet is not for a terminal: name a file with --output")
     with watching_queries():
         with QueryProgressBar("querying"):
-            result = lake_flags.open().sql(text, **scope.passed)
+            result = lake_flags.open().sql(text, **scope.passed, timezone=timezone)
             if output is not None:
                 result.write(
                     output,

@@ -19,7 +19,7 @@ _GREETING = (
 )
 
 
-def shell(*, lake_flags: flags.QueryFlags, scope: flags.ScopeFlags) -> None:
+def shell(*, lake_flags: flags.QueryFlags, scope: flags.ScopeFlags, timezone: flags.ShownZone = None) -> None:
     """Type SQL at a prompt, with history and completion.
 
     It sees the lake as it was when it started, and keeps the tables and views that you create.
@@ -29,7 +29,7 @@ def shell(*, lake_flags: flags.QueryFlags, scope: flags.ScopeFlags) -> None:
       ticklake shell --instrument GAZP
     """
     with watching_queries():
-        _run_statements(lake_flags.open()._workbench(**scope.passed))
+        _run_statements(lake_flags.open()._workbench(**scope.passed, timezone=timezone))
 
 
 def _run_statements(workbench: "Workbench") -> None:

@@ -7,6 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ingest.query.results import shapes
+from ingest.query.results.local_times import in_zone, spelled_in_zone
 from ingest.query.session import BATCH_ROWS, Relation, Session
 from ingest.query.sql_text import identifier, literal
 
@@ -25,6 +26,11 @@ def _lines(session: Session, relation: Relation, line: str, on_terminal: bool) -
         yield memoryview(data)[ends[0] : ends[-1]]
 
 
+def _values(relation: Relation, zone: str | None) -> list[str]:
+    """Return SQL for each column's value, with its times in a zone. Names may repeat, so it goes by place."""
+    return [spelled_in_zone(f"#{place}", kind, zone) for place, kind in enumerate(relation.types, 1)]
+
+
 def _csv_field(text: str, is_text: bool, for_spreadsheet: bool) -> str:
     """Return SQL for one CSV field, given SQL for its value as text."""
     if not is_text:
@@ -39,15 +45,20 @@ def _csv_field(text: str, is_text: bool, for_spreadsheet: bool) -> str:
 
 
 def write_csv(
-    session: Session, relation: Relation, out: BinaryIO, on_terminal: bool, for_spreadsheet: bool
+    session: Session,
+    relation: Relation,
+    zone: str | None,
+    out: BinaryIO,
+    on_terminal: bool,
+    for_spreadsheet: bool,
 ) -> None:
     def line(fields: list[str]) -> str:
         return f"concat_ws(',', {', '.join(fields)}) || chr(10)"
 
     header = [_csv_field(literal(name), True, for_spreadsheet) for name in relation.columns]
     fields = [
-        _csv_field(f"#{place}::VARCHAR", kind_of(kind) == "text", for_spreadsheet)
-        for place, kind in enumerate(relation.types, 1)
+        _csv_field(f"({value})::VARCHAR", kind_of(kind) == "text", for_spreadsheet)
+        for value, kind in zip(_values(relation, zone), relation.types, strict=True)
     ]
     # The connection runs one query at a time, and the header waits until the query has not failed at once.
     head = b"".join(_lines(session, session.relation("SELECT 1"), line(header), on_terminal))
@@ -63,12 +74,12 @@ def kind_of(sql_type: object) -> str:
     return "time" if re.fullmatch(r"DATE|TIME[\w ]*|INTERVAL", str(sql_type)) else "text"
 
 
-def write_json(session: Session, relation: Relation, out: BinaryIO, on_terminal: bool) -> None:
+def write_json(
+    session: Session, relation: Relation, zone: str | None, out: BinaryIO, on_terminal: bool
+) -> None:
     pairs = []
-    for place, (name, kind) in enumerate(
-        zip(shapes.distinct_names(relation.columns), relation.types, strict=True), 1
-    ):
-        value = f"#{place}"
+    names = shapes.distinct_names(relation.columns)
+    for name, kind, value in zip(names, relation.types, _values(relation, zone), strict=True):
         if str(kind) in ("DOUBLE", "FLOAT"):  # JSON has no NaN or infinity
             exact = value if str(kind) == "DOUBLE" else f"{value}::VARCHAR::DOUBLE"
             value = f"CASE WHEN isfinite({value}) THEN {exact} END"
@@ -85,20 +96,21 @@ def write_json(session: Session, relation: Relation, out: BinaryIO, on_terminal:
     out.write(b"]\n")
 
 
-def write_parquet(session: Session, relation: Relation, out: BinaryIO) -> None:
+def write_parquet(session: Session, relation: Relation, zone: str | None, out: BinaryIO) -> None:
     import pyarrow.parquet as pq
 
     with session.translating_errors():
         reader = relation.to_arrow_reader(4 * BATCH_ROWS)
-    with pq.ParquetWriter(
-        out, shapes.portable(shapes.no_rows(reader.schema)).schema, compression="zstd"
-    ) as writer:
+    schema = shapes.portable(in_zone(shapes.no_rows(reader.schema), zone)).schema
+    with pq.ParquetWriter(out, schema, compression="zstd") as writer:
         for batch in session.drain(reader):
-            writer.write_batch(shapes.portable(batch))
+            writer.write_batch(shapes.portable(in_zone(batch, zone)))
 
 
-def first_rows(session: Session, relation: Relation, count: int) -> list[tuple[str | None, ...]]:
+def first_rows(
+    session: Session, relation: Relation, zone: str | None, count: int
+) -> list[tuple[str | None, ...]]:
     """Return up to `count` rows, as text."""
-    fields = ", ".join(f"#{place}::VARCHAR" for place in range(1, len(relation.columns) + 1))
+    fields = ", ".join(f"({value})::VARCHAR" for value in _values(relation, zone))
     with session.translating_errors():
         return relation.limit(count).project(fields).fetchall()

@@ -14,6 +14,7 @@ from ingest.lake.protection import refuse_precious_output
 from ingest.query.reading.selecting import ArrowRead
 from ingest.query.results import rendering, shapes
 from ingest.query.results.grid import Grid
+from ingest.query.results.local_times import in_zone, schema_in_zone
 from ingest.query.session import BATCH_ROWS, Relation, Session
 from ingest.storage.atomic_output import atomic_output
 from ingest.storage.location import Location, PathLike, StorageOptions
@@ -30,7 +31,10 @@ _FOR_ALL_ROWS = "to_pandas() gives all."
 
 
 class Result:
-    """The answer to a query. It runs when one of its methods is called. Times are in UTC, and say so."""
+    """The answer to a query. It runs when one of its methods is called.
+
+    Times are in UTC, or in the `timezone` that was asked for, and say which.
+    """
 
     def __init__(
         self,
@@ -45,6 +49,12 @@ class Result:
         self._arrow_read = arrow_read
         self._ask_again = ask_again
         self._in_use = threading.Lock()
+        self._zone: str | None = None
+
+    def _shown_in(self, zone: str | None) -> "Result":
+        """Have this result give its times in a zone, and return it."""
+        self._zone = zone
+        return self
 
     def _use(self, action: "Callable[[Result], T]", streams: bool = False, attempts: int = ATTEMPTS) -> T:
         """Do something with this result, or with the same one asked again.
@@ -57,7 +67,7 @@ class Result:
         is_in_its_process = session.process_id == os.getpid()
         has_connection = is_in_its_process and self._in_use.acquire(blocking=False)
         if self._ask_again and not has_connection:
-            return self._ask_again()._use(action, streams)
+            return self._ask_again()._shown_in(self._zone)._use(action, streams)
         if not is_in_its_process:
             raise QueryError("this result was made in another process: run its query here")
         try:
@@ -66,7 +76,7 @@ class Result:
         except MissingFileError:  # Its files have been retired since.
             if self._ask_again is None or attempts == 1:
                 raise
-            return self._ask_again()._use(action, streams, attempts - 1)
+            return self._ask_again()._shown_in(self._zone)._use(action, streams, attempts - 1)
         finally:
             if has_connection and not streams:
                 self._in_use.release()
@@ -83,14 +93,17 @@ class Result:
 
     def _start_stream(self) -> pa.RecordBatchReader:
         reader = self._bind().to_arrow_reader(BATCH_ROWS)
-        return pa.RecordBatchReader.from_batches(reader.schema, self._session.drain(reader))
+        schema = schema_in_zone(reader.schema, self._zone)
+        batches = (in_zone(batch, self._zone) for batch in self._session.drain(reader))
+        return pa.RecordBatchReader.from_batches(schema, batches)
 
     def to_arrow(self) -> pa.Table:
         """HUGEINT columns, such as order ids, become exact decimals."""
         return self._use(Result._read_all)
 
     def _read_all(self) -> pa.Table:
-        return self._arrow_read.read() if self._arrow_read else self._bind().to_arrow_table()
+        table = self._arrow_read.read() if self._arrow_read else self._bind().to_arrow_table()
+        return in_zone(table, self._zone)
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Integer columns with nulls take pandas' nullable types, since floats would change large ids."""
@@ -143,19 +156,19 @@ class Result:
 
     def _render(self, out: BinaryIO, format_name: str, spreadsheet_safe: bool) -> None:
         if format_name == "csv":
-            rendering.write_csv(self._session, self._bind(), out, out.isatty(), spreadsheet_safe)
+            rendering.write_csv(self._session, self._bind(), self._zone, out, out.isatty(), spreadsheet_safe)
         elif format_name == "json":
-            rendering.write_json(self._session, self._bind(), out, out.isatty())
+            rendering.write_json(self._session, self._bind(), self._zone, out, out.isatty())
         else:
-            rendering.write_parquet(self._session, self._bind(), out)
+            rendering.write_parquet(self._session, self._bind(), self._zone, out)
 
     def _project(self, columns: str) -> "Result":
-        return result_of(self._session, self._bind().project(columns))
+        return result_of(self._session, self._bind().project(columns))._shown_in(self._zone)
 
     def _grid(self, count: int) -> Grid:
         def first_rows(result: Result) -> Grid:
             relation = result._bind()
-            rows = rendering.first_rows(result._session, relation, count + 1)
+            rows = rendering.first_rows(result._session, relation, result._zone, count + 1)
             kinds = list(map(rendering.kind_of, relation.types))
             return Grid(relation.columns, kinds, rows[:count], len(rows) > count)
 
