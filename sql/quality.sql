@@ -84,9 +84,9 @@ SELECT instrument, _day(first_day) AS date FROM _files() WHERE timeframe IS NULL
 UNION
 SELECT instrument, date FROM bars WHERE _seconds(timeframe) <= 86400;
 
--- This gives a row for each run of missing weekdays. The caller has gathered `_days_with_rows` in `_present`.
--- Holidays are reported too, since ticklake knows no calendar.
-CREATE MACRO _missing_weekdays() AS TABLE
+-- This gives a row for each run of missing days. The caller has gathered `_days_with_rows` in `_present`, and
+-- has put the days that should have rows in `_expected`.
+CREATE MACRO _missing_days() AS TABLE
 WITH gaps AS (
     SELECT instrument,
            date AS day_before,
@@ -100,6 +100,59 @@ SELECT instrument,
        min(missing) AS date,
        count(*) AS count,
        CASE WHEN count(*) > 1 THEN 'until ' || max(missing) ELSE '' END AS detail
-FROM missing_days, _wanted()
-WHERE isodow(missing) <= 5 AND missing BETWEEN start_date AND end_date
+FROM missing_days
+WHERE missing IN (SELECT date FROM _expected)
 GROUP BY instrument, day_before;
+
+-- This gives each source's last price of each day, in each series of trades or of bars of a day or less.
+-- Daily bars of one date cover the same time whatever their `ts`, so theirs is given as 0.
+CREATE MACRO _daily_closes() AS TABLE
+WITH prices AS (
+    SELECT instrument, 'trades' AS series, date, source_id, unix_ns, seq, price FROM trades
+    UNION ALL
+    SELECT instrument, concat_ws(' ', timeframe, basis), date, source_id, if(timeframe = '1d', 0, unix_ns), seq, close
+    FROM bars
+    WHERE _seconds(timeframe) <= 86400
+)
+SELECT instrument, series, date, source_id,
+       min(unix_ns) AS first_ns, max(unix_ns) AS last_ns, arg_max(price, (unix_ns, seq)) AS close
+FROM prices
+WHERE price > 0 AND isfinite(price)
+GROUP BY ALL;
+
+-- This tells whether two prices differ by at most 5 in their last decimal place, taken as a cent or less.
+-- A penny stock goes from 0.002 to 0.003 in one tick. The tolerance is for prices that were 32-bit floats.
+CREATE MACRO _within_a_few_ticks(earlier, later) AS
+list_bool_or([
+    abs(earlier - later) * 10 ** places < 5.5
+        AND abs(round(earlier, places) / earlier - 1) < 1e-6
+        AND abs(round(later, places) / later - 1) < 1e-6
+    FOR places IN [2, 3, 4, 5, 6, 7, 8, 9, 10]
+]);
+
+-- This gives the days whose close looks like a split. The caller has gathered `_daily_closes` in `_closes`.
+CREATE MACRO _price_jump() AS TABLE
+WITH closing AS (
+    -- A source that ends before another begins does not have the day's close. Those that are left overlap.
+    SELECT *, dense_rank() OVER (PARTITION BY instrument, series ORDER BY date) AS day_number
+    FROM _closes
+    QUALIFY last_ns >= max(first_ns) OVER (PARTITION BY instrument, series, date)
+), steps AS (
+    -- Overlapping sources may be adjusted differently, so each that has both days is compared with itself.
+    SELECT today.instrument, today.date, before.close AS earlier, today.close AS later,
+           greatest(later / earlier, earlier / later) AS factor,
+           today.source_id = before.source_id AS is_one_source
+    FROM closing AS today
+    JOIN closing AS before
+      ON today.instrument = before.instrument AND today.series = before.series
+     AND today.day_number = before.day_number + 1
+    QUALIFY is_one_source OR count(*) OVER (PARTITION BY today.instrument, today.series, today.date) = 1
+), jumps AS (
+    -- The price also moves on the day of a split, so a factor within 4% of it counts.
+    FROM steps WHERE factor > 4 OR list_bool_or([abs(factor / split - 1) <= 0.04 FOR split IN [1.5, 2, 3, 4]])
+)
+SELECT instrument, date, 1 AS count,
+       arg_max(printf('the close goes from %.7g to %.7g, a factor of %.2f', earlier, later, factor), (factor, earlier))
+FROM jumps
+WHERE NOT _within_a_few_ticks(earlier, later)
+GROUP BY instrument, date;

@@ -113,6 +113,28 @@ def test_the_recipes_give_what_plain_python_gives(ticklake, monkeypatch):
         assert list(changes[used["date"]]) == pytest.approx(list(contract_changes[used["date"]]), nan_ok=True)
 
 
+@pytest.mark.slow
+def test_the_adjusted_prices_are_what_plain_python_gives(ticklake, monkeypatch):
+    ticklake("demo")
+    monkeypatch.chdir("ticklake-demo")
+    names = {}
+    exec(recipe("Prices adjusted for splits and dividends"), names)
+    for symbol, actions in names["actions"].groupby("instrument"):
+        bars = rows(
+            ingest.Lake("lake"), "SELECT date, close, volume FROM bars ORDER BY date", instrument=symbol
+        )
+        closes = [close for _, close, _ in bars]
+        volumes = [volume for _, _, volume in bars]
+        for action in actions.itertuples():
+            closes_before = [close for date, close, _ in bars if date < action.ex_date]
+            for day in range(len(closes_before)):
+                closes[day] *= (closes_before[-1] - action.dividend) / closes_before[-1] / action.split
+                volumes[day] *= action.split
+        adjusted = names["adjusted"].query("instrument == @symbol")
+        assert list(adjusted["close"]) == pytest.approx(closes)
+        assert list(adjusted["volume"]) == pytest.approx(volumes)
+
+
 def test_ci_runs_the_readmes_test_command():
     (line,) = re.findall(r"^python3 -m venv .venv && (.*pytest)$", page("README.md"), re.MULTILINE)
     assert line.replace(".venv/bin/", "") in page(".ci/run")

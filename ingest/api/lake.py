@@ -427,13 +427,17 @@ class Lake:
         start: DateOrTime | None = None,
         end: DateOrTime | None = None,
         strict: bool = False,
+        calendar: str | None = None,
         scheduler: str | None = None,
         progress: Callable[[int, int], None] | None = None,
     ) -> CheckReport:
-        """Verify the files of every version that is kept, and look for oddities in the data."""
+        """Verify the files of every version that is kept, and look for oddities in the data.
+
+        With an exchange's `calendar`, such as 'XNYS', only its trading days can be missing.
+        """
         from ingest.jobs.check.job import check
 
-        return check(*self._narrowed(instrument, start, end), strict, scheduler, progress)
+        return check(*self._narrowed(instrument, start, end), strict, scheduler, progress, calendar)
 
     def remove(self, source: PathLike | Iterable[PathLike], *, dry_run: bool = False) -> CleanReport:
         """Drop sources, each named by its id or by the path that it was ingested from."""

@@ -22,6 +22,10 @@ def check(
     lake_flags: flags.EngineFlags,
     scope: flags.ScopeFlags,
     strict: Annotated[bool, Option("--strict", help="Fail on findings of quality too.")] = False,
+    calendar: Annotated[
+        str | None,
+        flags.text_flag("NAME", "Report only this exchange's trading days as missing, as with XNYS."),
+    ] = None,
     scheduler: flags.Scheduler = None,
     as_json: flags.JsonReport = False,
 ) -> None:
@@ -35,7 +39,11 @@ def check(
     """
     with ProgressBar("checking") as bar:
         report = lake_flags.open().check(
-            **scope.passed, strict=strict, scheduler=_scheduler(scheduler, lake_flags), progress=bar.update
+            **scope.passed,
+            strict=strict,
+            calendar=calendar,
+            scheduler=_scheduler(scheduler, lake_flags),
+            progress=bar.update,
         )
     if as_json:
         show.as_json(report.to_dict())
@@ -70,7 +78,7 @@ def _show_findings(heading: str, findings: "list[Finding]", noun: str) -> None:
 def _describe_finding(finding: "Finding") -> str:
     how_often = None
     if finding.count > 1:
-        unit = "days" if finding.kind == "missing weekdays" else "times"
+        unit = "days" if finding.kind in ("missing weekdays", "missing trading days") else "times"
         how_often = f"{finding.count:,} {unit}"
     parts = (finding.instrument, finding.date, how_often, finding.detail)
     return "  ".join(str(part) for part in parts if part)

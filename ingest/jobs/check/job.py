@@ -11,7 +11,8 @@ from functools import partial
 import pyarrow as pa
 
 from ingest.common.progress import Progress, ProgressMeter
-from ingest.common.scope import Scope
+from ingest.common.scope import DAY_NS, Scope
+from ingest.common.trading_hours import TradingHours
 from ingest.jobs.check import integrity, quality
 from ingest.jobs.check.report import CheckReport, Finding
 from ingest.jobs.cluster.client import connect_if_named
@@ -24,6 +25,8 @@ from ingest.query.views.access import LocalCopies
 from ingest.storage.location import Location
 
 ROWS_AT_ONCE = 2_000_000
+_LOOK_BACK_DAYS = 14
+"""How far before the start of a check the previous close is looked for."""
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,33 @@ class _Part:
 
 
 @dataclass(frozen=True)
+class _VerifiedFiles:
+    bad: dict[str, Finding]
+    """By path."""
+    readable: Scope
+    """The part's scope, limited to the sources whose files are all sound."""
+    copies: LocalCopies | None
+
+
+@dataclass(frozen=True)
 class _PartReport:
     bytes: int
     bad_files: dict[str, Finding]
     """By path."""
     oddities: list[Finding]
     days_with_rows: pa.Table
+    daily_closes: pa.Table
 
 
 def check(
-    lake: LakeHandle, scope: Scope, strict: bool, scheduler: str | None, progress: Progress | None
+    lake: LakeHandle,
+    scope: Scope,
+    strict: bool,
+    scheduler: str | None,
+    progress: Progress | None,
+    calendar: str | None = None,
 ) -> CheckReport:
+    trading_hours = None if calendar is None else TradingHours.of(calendar=calendar)
     try:
         catalog = lake.open_catalog()
     except DamagedCatalogError as error:
@@ -63,12 +82,9 @@ def check(
     meter = ProgressMeter(progress, _bytes_of(segments))
     pinned_lake = replace(lake, pinned=version, verify=False, cache=LakeCache())
     session = Session.on(pinned_lake, Database.FRUGAL)
-    parts = (
-        _Part(replace(scope, instruments=part.instruments), within(segments, part))
-        for part in _parts(segments)
-    )
+    parts = _parts(scope, segments)
     with closing(session.connection), connect_if_named(scheduler) as cluster:
-        missing_weekdays = quality.MissingWeekdays(session)
+        history = quality.DailyHistory(session)
         if cluster:
             reports = cluster.map(
                 partial(_check_on_worker, VersionReference.of(pinned_lake)), parts, lake.root
@@ -78,9 +94,13 @@ def check(
         for report in reports:
             bad_files |= report.bad_files
             oddities += report.oddities
-            missing_weekdays.add(report.days_with_rows)
+            history.add_days(report.days_with_rows)
+            history.add_closes(report.daily_closes)
             meter.advance(report.bytes)
-        oddities += missing_weekdays.find(scope)
+        for closes in _closes_before(session, scope):
+            history.add_closes(closes)
+        oddities += history.find_missing_days(scope, trading_hours)
+        oddities += history.find_price_jumps(scope)
     oddities.sort(key=lambda finding: (finding.kind, finding.instrument or "", finding.date or dt.date.min))
 
     problems = list(bad_files.values())
@@ -99,24 +119,57 @@ def _check_on_worker(version: VersionReference, part: _Part) -> _PartReport:
 
 def _check_part(session: Session, part: _Part) -> _PartReport:
     """Verify a part's files, and look at the rows of the sources whose files are all sound."""
+    with _verified(session, part) as files:
+        days = quality.days_with_rows(session, files.readable, files.copies)
+        closes = quality.daily_closes(session, files.readable, files.copies)
+        oddities = quality.check_rows(session, files.readable, files.copies)
+    return _PartReport(_bytes_of(part.segments), files.bad, oddities, days, closes)
+
+
+def _closes_before(session: Session, scope: Scope) -> Iterator[pa.Table]:
+    """Yield the closes of the days before a scope's start, by which a jump on its first day shows."""
+    if scope.first_day is not None:
+        before = replace(
+            scope.all_time, first_day=scope.first_day - _LOOK_BACK_DAYS, last_day=scope.first_day - 1
+        )
+    elif scope.first_ns is not None:
+        first_day = scope.first_ns // DAY_NS - _LOOK_BACK_DAYS
+        before = replace(scope.all_time, first_day=first_day, last_ns=scope.first_ns - 1)
+    else:
+        return
+    segments = session.planner.snapshot.segments_in(before)
+    with_prices = [
+        name for name, table in session.lake.tables.items() if table.is_bars or "trades" in table.views
+    ]
+    for part in _parts(before, rows_with(segments, "table", with_prices)):
+        with _verified(session, part) as files:
+            closes = quality.daily_closes(session, files.readable, files.copies)
+        yield closes
+
+
+@contextmanager
+def _verified(session: Session, part: _Part) -> Iterator[_VerifiedFiles]:
+    """Verify a part's files. Those on a server can be read from local copies until the block ends."""
     root = session.lake.root
     segments = part.segments
     with _folder_for_copies(root) as folder:
         bad_files = integrity.check_data_files(root, segments, folder)
         unreadable_sources = rows_with(segments, "path", bad_files)["source_id"].to_pylist()
         sources = frozenset(segments["source_id"].unique().to_pylist()).difference(unreadable_sources)
-        readable = replace(part.scope, sources=sources)
         copies = LocalCopies(folder, frozenset(segments["path"].to_pylist())) if folder else None
-        days = quality.days_with_rows(session, readable, copies)
-        oddities = quality.check_rows(session, readable, copies)
-    return _PartReport(_bytes_of(segments), bad_files, oddities, days)
+        yield _VerifiedFiles(bad_files, replace(part.scope, sources=sources), copies)
 
 
 def _bytes_of(segments: pa.Table) -> int:
     return int(segments["bytes"].to_numpy().sum())
 
 
-def _parts(segments: pa.Table) -> Iterator[Scope]:
+def _parts(scope: Scope, segments: pa.Table) -> Iterator[_Part]:
+    for group in _groups(segments):
+        yield _Part(replace(scope, instruments=group.instruments), within(segments, group))
+
+
+def _groups(segments: pa.Table) -> Iterator[Scope]:
     """Cut a lake into several small instruments at a time, or some sources of a large one."""
     rows: dict[str, Counter[str]] = defaultdict(Counter)
     columns = segments.select(["instrument", "source_id", "rows"]).to_pydict().values()
