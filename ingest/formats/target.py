@@ -249,13 +249,17 @@ class Target:
     keeps: Mapping[str, tuple[str, ...]]
     """For each view that the format can hold, the columns that it keeps besides time and instrument."""
     order: Order
-    clock: Literal["wall", "days", "instants"] = "days"
+    clock: Literal["wall", "days", "since_midnight"] = "days"
     """How the format keeps time, which says what a time zone changes when the result is read.
 
     `wall`: wall-clock times, so the zone changes every instant. `days`: UTC times, so it changes only the
-    dates. `instants`: times from midnight UTC, so the result must be read in UTC.
+    dates. `since_midnight`: times from a day's midnight, which is that of UTC unless a zone is asked for.
     """
     default_zone: str = "UTC"
+    utc_views: tuple[str, ...] = ()
+    """The views that have only UTC times, in a format of wall-clock times."""
+    is_dated_by_receipt: bool = False
+    """Whether a row that is read gets the date of its `ts_recv`, and not that of its `ts`."""
     convert: Callable[[Selection, Path], None]
     """Writes the selection to a local file or folder."""
     folder_files: re.Pattern[str] | None = None

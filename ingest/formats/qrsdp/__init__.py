@@ -70,7 +70,7 @@ FORMAT = Format(
     target=Target(
         keeps={"orders": ("action", "side", "price", "size", "order_id")},
         order="day",
-        clock="instants",
+        clock="since_midnight",
         convert=convert,
         folder_files=re.compile(r".*\.qrsdp|manifest\.json"),
     ),

@@ -1,7 +1,8 @@
-"""Export `orders` as one .qrsdp file, or as a run folder with a session for each instrument and UTC day."""
+"""Export `orders` as one .qrsdp file, or as a run folder with a session for each instrument and day."""
 
 from collections.abc import Iterable, Iterator
 from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from ingest.common.arrays import Vector
 from ingest.common.errors import ExportError
 from ingest.common.scope import DAY_NS, date_of, day_number
 from ingest.common.wording import some_of
+from ingest.common.zones import to_utc, to_wall
 from ingest.formats.base import Json
 from ingest.formats.options import price_divisor
 from ingest.formats.qrsdp.layout import HAS_INDEX, HEADER_FIELDS, Event, Side
@@ -60,7 +62,7 @@ def _write_lone_file(selection: Selection, tick_sizes: dict[str, Step], path: Pa
         )
     first_rows, batches = peek(selection.rows())
     named_date = date_in_name(selection.name)
-    date = named_date or date_of(first_rows.value("unix_ns") // DAY_NS)
+    date = named_date or date_of(int(_days(first_rows, selection.zone)[0]))
     _write_session(selection, tick_sizes, day_number(date), batches, path)
     (instrument,) = tick_sizes
     note = f"a lone .qrsdp file holds no instrument or date: ingest it with --instrument {instrument}"
@@ -73,7 +75,8 @@ def _write_run(selection: Selection, tick_sizes: dict[str, Step], folder: Path) 
     """Write the sessions and their manifest. If there are several instruments, each gets a subfolder."""
     sessions: dict[str, list[WrittenSession]] = {}
     taken_folders: dict[str, str] = {}
-    for (day, instrument), batches in groupby(_cut_at_sessions(selection), key=_day_and_instrument):
+    for (day, instrument), pairs in groupby(_cut_at_sessions(selection), key=itemgetter(0)):
+        batches = (rows for _, rows in pairs)
         file = f"{date_of(day)}.qrsdp"
         if len(tick_sizes) > 1:
             file = f"{folder_name(instrument, taken_folders, instrument)}/{file}"
@@ -83,23 +86,25 @@ def _write_run(selection: Selection, tick_sizes: dict[str, Step], folder: Path) 
     write_manifest(folder, selection.name, sessions)
 
 
-def _cut_at_sessions(selection: Selection) -> Iterator[Rows]:
-    """Yield the rows in batches of one UTC day and instrument each."""
+def _cut_at_sessions(selection: Selection) -> Iterator[tuple[tuple[int, str], Rows]]:
+    """Yield the rows in batches of one day and instrument each, after that day and instrument."""
     for rows in selection.rows():
-        yield from rows.runs(rows["unix_ns"] // DAY_NS, rows.value_indices("instrument"))
+        for run in rows.runs(_days(rows, selection.zone), rows.value_indices("instrument")):
+            day = int(_days(run, selection.zone)[0])
+            yield (day, run.value("instrument")), run
 
 
-def _day_and_instrument(rows: Rows) -> tuple[int, str]:
-    return rows.value("unix_ns") // DAY_NS, rows.value("instrument")
+def _days(rows: Rows, zone: str) -> Vector:
+    return to_wall(rows["unix_ns"], zone, _SECOND_NS) // DAY_NS
 
 
 def _write_session(
     selection: Selection, tick_sizes: dict[str, Step], day: int, batches: Iterator[Rows], path: Path
 ) -> Json:
-    """Write one file, whose times count from a day's UTC midnight, and return its header."""
+    """Write one file, whose times count from a day's midnight, and return its header."""
     first_rows, batches = peek(batches)
     tick_size = tick_sizes[first_rows.value("instrument")]
-    midnight_ns = day * DAY_NS
+    midnight_ns = int(to_utc(np.array([day * DAY_NS]), selection.zone, _SECOND_NS)[0])
     open_ns = max(first_rows.value("unix_ns") - midnight_ns, 0) // _SECOND_NS * _SECOND_NS
     source_header = selection.headers.get(first_rows.value("source_id"))
 
@@ -129,6 +134,15 @@ def _complete_header(header: Json, batches: Iterable[Vector]) -> Iterator[Vector
         yield records
 
 
+def _are_in_pairs(rows: Rows, sides: Vector, is_fill: Vector) -> bool:
+    """Tell whether most of these fills have a twin on the other side. A query leaves no other sign of QSH."""
+    fills = np.flatnonzero(is_fill)
+    same_time = np.diff(rows["unix_ns"][fills]) == 0
+    same_size = np.diff(rows["size"][fills]) == 0
+    pair_count = np.count_nonzero(same_time & same_size & (np.diff(sides[fills]) != 0))
+    return bool(2 * pair_count > len(fills) / 2)
+
+
 def _make_records(selection: Selection, rows: Rows, tick_size: Step, midnight_ns: int) -> Vector:
     """Return orders as events. Those that came from .qrsdp keep their own type and side."""
     losses = selection.losses
@@ -142,8 +156,10 @@ def _make_records(selection: Selection, rows: Rows, tick_size: Step, midnight_ns
     events = np.where(
         sides == Side.ASK, rows.lookup("action", _ASK_EVENTS), rows.lookup("action", _BID_EVENTS)
     )
-    is_qsh_fill = rows.has("native_flags") & (events >= Event.EXECUTE_BUY.value)
-    if is_qsh_fill.any() and _TWO_FILLS_NOTE not in selection.notes:
+    is_fill = events >= Event.EXECUTE_BUY.value
+    has_qsh_fills = (is_fill & rows.has("native_flags")).any()
+    has_two_fills = has_qsh_fills or _are_in_pairs(rows, sides, is_fill & ~rows.has("source_id"))
+    if has_two_fills and _TWO_FILLS_NOTE not in selection.notes:
         selection.notes.append(_TWO_FILLS_NOTE)
 
     order_ids, high_bits = rows.halves("order_id")

@@ -17,7 +17,7 @@ from ingest.formats.target import Target
 
 FORMAT = Format(
     name="qsh",
-    revision=2,
+    revision=3,
     extensions=(".qsh", ".qsh.gz"),
     tables=tables.STORED_TABLES,
     recognise=lambda head: head.startswith(header.MAGIC),
@@ -35,6 +35,8 @@ FORMAT = Format(
         order="arrival",
         clock="wall",
         default_zone=DEFAULT_ZONE,
+        utc_views=("depth",),
+        is_dated_by_receipt=True,
         convert=convert,
     ),
     sample=write_sample,

@@ -111,7 +111,8 @@ def _replay_quotes(records: Vector, indices: Vector, book: _State, tops: Vector)
 @kernel
 def _replay_order_log(records: Vector, indices: Vector, book: _State, tops: Vector) -> int:
     top_count = 0
-    for index in indices:
+    for position in range(len(indices)):
+        index = indices[position]
         flags = records[fields.FLAGS, index]
         amount = records[fields.AMOUNT, index]
         if flags & OrderFlag.FLOW_START:
@@ -122,9 +123,25 @@ def _replay_order_log(records: Vector, indices: Vector, book: _State, tops: Vect
             side = _BIDS if side_flags == OrderFlag.BUY else _ASKS
             change = amount if flags & OrderFlag.ADD else -amount
             _add_size(book, side, records[fields.PRICE, index], change)
-        if flags & OrderFlag.END_OF_TRANSACTION:
+        if flags & OrderFlag.END_OF_TRANSACTION or (
+            flags & OrderFlag.CANCELED_GROUP and _ends_group_cancel(records, indices, position)
+        ):
             top_count = _report_top(book, tops, top_count, index)
     return top_count
+
+
+@inlined
+def _ends_group_cancel(records: Vector, indices: Vector, position: int) -> bool:
+    """Tell whether a record of a group cancel is its last. Real logs seldom flag that as a transaction's end.
+
+    The records of one group follow each other in the file, with one exchange time.
+    """
+    index = indices[position]
+    if position + 1 == len(indices) or indices[position + 1] != index + 1:
+        return True
+    if not records[fields.FLAGS, index + 1] & OrderFlag.CANCELED_GROUP:
+        return True
+    return records[fields.EXCHANGE_TIME, index + 1] != records[fields.EXCHANGE_TIME, index]
 
 
 @kernel

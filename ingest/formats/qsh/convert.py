@@ -45,6 +45,11 @@ _ORDER_ACTIONS = {"add": OrderFlag.ADD, "fill": OrderFlag.FILL, "cancel": OrderF
 _NS_PER_MS = 10**6
 _NS_PER_US = 1000
 _US_PER_MS = 1000
+_NO_TRADES_NOTE = (
+    "these fills have no deal ids, so the order log reads back with none of its trades. To keep them, select "
+    "with --source, --instrument, --start and --end, and no --query or --view. "
+    "Or export `trades` to a second file"
+)
 
 
 class _Series(NamedTuple):
@@ -71,6 +76,9 @@ def convert(selection: Selection, path: Path) -> None:
     is_quotes = np.array([stream.type == StreamType.QUOTES for stream in streams])
     framed = _in_whole_frames(map(mapper.to_records, batches), is_quotes)
     write_records(header, map(RecordsAndText, framed), path)
+    instruments_with_deals = {series.instrument for series in all_series if series.view == "trades"}
+    if mapper.instruments_with_bare_fills - instruments_with_deals:
+        selection.notes.append(_NO_TRADES_NOTE)
     if mapper.locked_count:
         selection.notes.append(
             "Quotes has one side for a price, so while a bid and an ask share one "
@@ -197,6 +205,8 @@ class _RecordMapper:
         """For each series of orders, the source of its last row so far."""
         self.locked_count = 0
         """How many changes of depth have left a price with both a bid and an ask."""
+        self.instruments_with_bare_fills: set[str] = set()
+        """Those with fills that are not straight from a QSH source, and so have no deal id."""
 
     def to_records(self, rows: Rows) -> Vector:
         records = fields.zeroed_records(len(rows))
@@ -273,6 +283,9 @@ class _RecordMapper:
         records[fields.FLAGS] = _order_flags(rows)
         records[fields.FLAGS, self._starts_new_book(rows, series)] |= OrderFlag.FLOW_START.value
         # Other formats' fills get no deal id, and make no trade: theirs is not the aggressor's side.
+        is_fill = (records[fields.FLAGS] & OrderFlag.FILL.value) != 0
+        if (is_fill & ~rows.has("native_flags")).any():
+            self.instruments_with_bare_fills.add(series.instrument)
         records[fields.REST] = rows["native_rest"]
         records[fields.DEAL_ID] = rows["native_deal_id"]
         records[fields.DEAL_PRICE] = self._price_ticks(rows, "native_deal_price", series.instrument)

@@ -92,6 +92,7 @@ class OrderFlag(IntEnum):
     NON_SYSTEM = 512
     END_OF_TRANSACTION = 1024
     CANCELED = 8192
+    CANCELED_GROUP = 16384
 
 
 # Trades and the book take a record only if, of these flags, it has just BUY or just SELL.

@@ -13,7 +13,7 @@ from ingest.formats.qsh import fields
 from ingest.formats.qsh.chunks import ChunkBuilder, DecodedBatch
 from ingest.formats.qsh.cursor import Stop, new_cursor
 from ingest.formats.qsh.header import TYPE_NAMES, Stream, parse, stream_types_of, streams_of
-from ingest.formats.qsh.layout import MAX_FRAME_LEVELS, MAX_STRING_BYTES, StreamType
+from ingest.formats.qsh.layout import MAX_FRAME_LEVELS, MAX_STRING_BYTES, OrderFlag, StreamType
 from ingest.formats.unpacking import Unpacker
 
 # Not a power of two, which would put a record's fields in one set of the processor's cache.
@@ -66,7 +66,7 @@ def _decode_batches(unpacker: Unpacker, decoded: DecodedSource) -> Iterator[Deco
             yield batch
             record_total += batch.record_count
         else:
-            capacity *= 4  # the next frame has more levels than there was room for
+            capacity *= 4  # the next frame or group cancel has more records than there was room for
 
     decoded.unpacked_digest = unpacker.digest
     if unpacker.data or unpacker.inflater.is_cut:
@@ -87,20 +87,45 @@ class _FrameDecoder:
         self._cursor = new_cursor(header["recorded_ticks"])
         has_text = np.isin(self._stream_types, (StreamType.MESSAGES, StreamType.AUX_INFO)).any()
         self._text = np.empty(MAX_STRING_BYTES if has_text else 0, np.uint8)
+        self._held_records = fields.zeroed_records(0)
+        """Those that were decoded for the last batch, and open the next one."""
         self.is_at_end = False
 
     def next_batch(self, capacity: int) -> DecodedBatch:
         """Decode as many whole frames as fit in `capacity` records."""
         cursor = self._cursor
-        cursor.record_count = 0
+        cursor.record_count = self._held_records.shape[1]
         cursor.text_end = 0
         matrix = fields.empty_records(capacity)
+        matrix[:, : cursor.record_count] = self._held_records
         stop = self._fill(matrix)
         if stop in _DAMAGE:
             frame_offset = self._unpacker.offset + int(cursor.position)
             raise self._unpacker.damaged(frame_offset, f"this frame has {_DAMAGE[stop]}")
         self.is_at_end = stop != Stop.OUTPUT_FULL
-        return DecodedBatch(matrix, int(cursor.record_count), self._text[: cursor.text_end].copy())
+        records = matrix[:, : cursor.record_count]
+        record_count = records.shape[1]
+        if not self.is_at_end:
+            # Only the next record shows where a group cancel ends, so the book must get both in one batch.
+            record_count -= self._count_open_group_cancels(records)
+        self._held_records = records[:, record_count:].copy()
+        return DecodedBatch(matrix, record_count, self._text[: cursor.text_end].copy())
+
+    def _count_open_group_cancels(self, records: Vector) -> int:
+        """Return how many of the last records are of a group cancel that may go on."""
+        if not self._is_open_group_cancel(records[:, -1:]).any():
+            return 0
+        other_records = np.flatnonzero(~self._is_open_group_cancel(records))
+        start = int(other_records[-1]) + 1 if len(other_records) else 0
+        count = records.shape[1] - start
+        return count if count < MAX_FRAME_LEVELS else 0  # so that memory stays bounded
+
+    def _is_open_group_cancel(self, records: Vector) -> Vector:
+        types = self._stream_types
+        if len(types) > 1:  # With one stream, the records' STREAM may be unset.
+            types = types[records[fields.STREAM]]
+        flags = records[fields.FLAGS] & (OrderFlag.CANCELED_GROUP | OrderFlag.END_OF_TRANSACTION)
+        return (types == StreamType.ORD_LOG.value) & (flags == OrderFlag.CANCELED_GROUP.value)
 
     def _fill(self, matrix: Vector) -> Stop:
         """Run the kernel on block after block, until the matrix is full, or damage, or the file's end."""

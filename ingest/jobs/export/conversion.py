@@ -2,17 +2,23 @@
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
 
 from ingest.common.errors import ExportError, UsageError
+from ingest.common.scope import DAY_NS, MAX_NS, Scope
 from ingest.common.threads import prefetch
 from ingest.formats.base import Format, Json
 from ingest.formats.target import Losses, Rows, Selection
 from ingest.jobs.export.from_lake import LakeRows
 from ingest.jobs.export.from_query import select_from_query
 from ingest.jobs.export.request import ExportReport, Request, tick_size
+from ingest.jobs.export.row_zones import RowZones, zone_of_frame, zones_of_segments
 from ingest.jobs.export.sorting import Part, in_order, union_of
-from ingest.jobs.export.zones import Zones
+from ingest.jobs.export.zone_notes import ReadBackCheck
+from ingest.jobs.export.zones import choose_zone, daily_bars_off_their_dates, move_to_midnight
 from ingest.lake.catalog.entries import SourceEntry
 from ingest.query.planning.plan import Order
 from ingest.query.session import Session
@@ -32,6 +38,7 @@ class _Input:
     """By view, the SELECT of all its rows."""
     parts: Iterable[Part]
     notes: list[str]
+    row_zones: RowZones
     sources: list[SourceEntry] = field(default_factory=list)
     unused_columns: set[str] = field(default_factory=set)
 
@@ -46,10 +53,11 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
         chosen = (
             _from_lake(session, request, target) if is_from_lake else _from_query(session, request, target)
         )
-        zones = Zones(target, options.timezone, chosen.sources)
-        if "bars" in chosen.selects:
-            zones.choose(_times_of_bars(session, chosen.selects["bars"]))
-        feed = _Feed(session, target, chosen, zones)
+        bars = _times_of_bars(session, chosen.selects["bars"]) if "bars" in chosen.selects else ()
+        zone = choose_zone(target, options.timezone, chosen.sources, bars)
+        query_zone = None if is_from_lake else options.timezone or "UTC"
+        read_back = ReadBackCheck(target, zone.name, chosen.row_zones, query_zone)
+        feed = _Feed(session, target, chosen, zone.name, read_back)
         selection = Selection(
             name=request.out.name,
             folder=request.is_folder,
@@ -57,8 +65,8 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
             scan=feed.scan,
             headers=_headers_in_format(chosen.sources, target),
             tick_size=tick_size(options),
-            zone=zones.zone,
-            keeps_wall_times=zones.keeps_wall_times,
+            zone=zone.name,
+            keeps_wall_times=zone.keeps_wall_times,
             codepage=options.codepage,
             price_unit=options.price_unit,
             compress=request.compress,
@@ -70,7 +78,7 @@ def convert(session: Session, request: Request, target: Format) -> ExportReport:
         finally:
             feed.close()
         losses = selection.losses.settle(options.allow_loss)
-    notes = selection.notes + zones.notes()
+    notes = selection.notes + read_back.notes()
     if feed.dropped_columns:
         notes.append(f"{target.name} has no place for {', '.join(sorted(feed.dropped_columns))}")
     return ExportReport(str(request.out), target.name, feed.row_count - selection.left_out, notes, losses)
@@ -92,14 +100,47 @@ def _from_lake(session: Session, request: Request, target: Format) -> _Input:
     if not _has_rows(session, selects):
         raise lake_rows.nothing_selected()
     sources = session.planner.snapshot.sources_with("source_id", lake_rows.source_ids)
-    return _Input(selects, lake_rows.parts(), lake_rows.notes, sources)
+    if request.timeframe and request.options.timezone:  # The bars are cut in that zone.
+        row_zones = RowZones([request.options.timezone])
+    else:
+        row_zones = zones_of_segments(session.planner.snapshot.segments_in(request.scope), sources)
+    return _Input(selects, lake_rows.parts(), lake_rows.notes, row_zones, sources)
 
 
 def _from_query(session: Session, request: Request, target: Format) -> _Input:
     selects, unused_columns, notes = select_from_query(session, request, target)
     if not _has_rows(session, selects):
         raise ExportError("the query gave no rows")
-    return _Input(selects, [Part(selects)], notes, unused_columns=unused_columns)
+    row_zones = _zones_of_query(session, request, selects)
+    return _Input(selects, [Part(selects)], notes, row_zones, unused_columns=unused_columns)
+
+
+def _zones_of_query(session: Session, request: Request, selects: dict[str, str]) -> RowZones:
+    """Return the zones of a query's rows. Those from a lake are traced by their instruments and times."""
+    asked_zone = request.options.timezone
+    if request.timeframe and asked_zone:  # The bars are cut in that zone.
+        return RowZones([asked_zone])
+    if request.query is None or not session.planner.has_read_the_catalog:
+        return RowZones([zone_of_frame(request.data) or request.read_options.timezone or asked_zone or "UTC"])
+    ((view, select),) = selects.items()
+    segments = _likely_segments(session, request.scope, view, select)
+    sources = session.planner.snapshot.sources_with("source_id", segments["source_id"].unique().to_pylist())
+    return zones_of_segments(segments, sources)
+
+
+def _likely_segments(session: Session, scope: Scope, view: str, select: str) -> pa.Table:
+    """Return the lake's segments with the instruments and times of a query's rows, which name no source."""
+    ((instruments, first_ns, last_ns),) = session.rows(
+        f"SELECT list(DISTINCT instrument), min(unix_ns), max(unix_ns) FROM ({select})"
+    )
+    snapshot = session.planner.snapshot
+    if snapshot.instruments.issuperset(instruments):  # Otherwise the query has renamed them.
+        scope = replace(scope, instruments=frozenset(instruments))
+    segments = session.planner.segments(view, replace(scope, first_ns=first_ns, last_ns=last_ns))
+    if segments.num_rows:
+        return segments
+    # The rows are made of another view's, and a bar opens before its first trade.
+    return snapshot.segments_in(replace(scope, first_ns=first_ns, last_ns=min(last_ns + DAY_NS, MAX_NS)))
 
 
 def _has_rows(session: Session, selects: dict[str, str]) -> bool:
@@ -114,6 +155,11 @@ def _times_of_bars(session: Session, select: str) -> Iterator[Rows]:
     return map(Rows, session.batches(session.relation(telling)))
 
 
+def _as_series(select: str) -> str:
+    """Return a SELECT of ticks with the other columns by which bars are sorted."""
+    return f"SELECT *, '' AS timeframe, '' AS basis FROM ({select})"
+
+
 def _headers_in_format(sources: list[SourceEntry], target: Format) -> dict[str, Json]:
     return {source.source_id: json.loads(source.header) for source in sources if source.format == target.name}
 
@@ -121,13 +167,22 @@ def _headers_in_format(sources: list[SourceEntry], target: Format) -> dict[str, 
 class _Feed:
     """Hands a target's writer the rows in its order, counts them, and notes the columns that it drops."""
 
-    def __init__(self, session: Session, target: Format, chosen: _Input, zones: Zones) -> None:
+    def __init__(
+        self, session: Session, target: Format, chosen: _Input, zone: str, read_back: ReadBackCheck
+    ) -> None:
         self._session = session
         self._kept_columns = target.exports.keeps
         self._selects = chosen.selects
-        self._zones = zones
+        self._zone = zone
+        self._stores_no_dates = target.exports.clock == "days"
+        self._read_back = read_back
         order = Order(target.exports.order)
-        self._batches = prefetch(batch for part in chosen.parts for batch in in_order(session, part, order))
+        parts = chosen.parts
+        if order == Order.DAY and zone != "UTC":
+            # That order is by UTC days. By instrument and time, the rows of any zone's day stay together.
+            order = Order.SERIES
+            parts = [Part({view: _as_series(select) for view, select in chosen.selects.items()})]
+        self._batches = prefetch(batch for part in parts for batch in in_order(session, part, order))
         self.row_count = 0
         self.dropped_columns = set(chosen.unused_columns)
 
@@ -136,7 +191,9 @@ class _Feed:
         for rows in map(Rows, self._batches):
             self.row_count += len(rows)
             self._note_dropped_columns(rows)
-            yield self._zones.follow(rows)
+            written = self._with_daily_bars_on_their_dates(rows) if self._stores_no_dates else rows
+            self._read_back.add(written)
+            yield written
 
     def scan(self, columns: Sequence[str]) -> Iterator[Rows]:
         """Yield the distinct values of those of some columns that the rows have, in no order."""
@@ -146,6 +203,14 @@ class _Feed:
 
     def close(self) -> None:
         self._batches.close()
+
+    def _with_daily_bars_on_their_dates(self, rows: Rows) -> Rows:
+        """Move the daily bars that would read back on another date, since only their instant is stored."""
+        is_off = daily_bars_off_their_dates(rows, self._zone)
+        if not is_off.any():
+            return rows
+        self._read_back.add_moved(rows.take(np.flatnonzero(is_off)))
+        return move_to_midnight(rows, is_off, self._zone)
 
     def _note_dropped_columns(self, rows: Rows) -> None:
         views, view_codes = rows.distinct("view")

@@ -14,9 +14,12 @@ ADD = 4
 FILL = 8
 BUY = 16
 SELL = 32
+SNAPSHOT = 64
 NON_SYSTEM = 512
 END = 1024
+MOVED = 4096
 CANCELED = 8192
+CANCELED_GROUP = 16384
 
 # The bits of an OrdLog frame's first byte, which say which fields follow
 LOG_TIME, LOG_ORDER_ID, LOG_PRICE, LOG_AMOUNT = 1, 2, 4, 8
