@@ -51,6 +51,7 @@ LOG = [
 
 
 def book(lake, ms, symbol="SBER", **narrowing):
+    """Return the levels of the book so many milliseconds after START."""
     return rows(lake, f"FROM book('{symbol}', make_timestamptz({(START + ms) * 1000}))", **narrowing)
 
 
@@ -106,9 +107,9 @@ def test_narrowing_by_time_does_not_lose_the_start_of_a_book():
 def test_an_argument_named_like_a_column_means_the_callers(call):
     put("in/a.qsh", ordlog(*LOG[:7]))
     put("in/b.qsh", ordlog(*LOG[:7], code="x:OTHER::1:1"))
-    asked = "(SELECT 'OTHER' AS instrument, TIMESTAMPTZ '2024-03-04 07:00:00+00' AS ts)"
-    (found,) = ingested("in").sql(f"SELECT b.* FROM {asked}, {call} AS b").to_list()
-    assert found.get("price", found.get("close")) == 100
+    caller = "(SELECT 'OTHER' AS instrument, TIMESTAMPTZ '2024-03-04 07:00:00+00' AS ts)"
+    (row,) = ingested("in").sql(f"SELECT b.* FROM {caller}, {call} AS b").to_list()
+    assert row.get("price", row.get("close")) == 100
 
 
 def test_recorded_deals_stand_for_an_order_logs_trades_only_while_they_last():
@@ -132,6 +133,7 @@ def test_trades_join_the_prevailing_quote():
     assert rows(ingested("in"), joined) == [(1.01, 0.99), (1.0, 1.0)]
 
 
+@pytest.mark.slow
 @needs_corpus
 @pytest.mark.parametrize("name", ["GAZP.2017-04-24.Quotes.qsh", "SNGR-12.18.2018-10-05.OrdLog.qsh"])
 def test_quotes_agree_with_level_1_of_the_book_on_real_days(name):
@@ -139,13 +141,15 @@ def test_quotes_agree_with_level_1_of_the_book_on_real_days(name):
     tops = rows(lake, "SELECT ts_recv, bid_price, bid_size, ask_price, ask_size FROM quotes ORDER BY seq")
     unfinished = "SELECT ts_recv FROM qsh_ordlog GROUP BY 1 HAVING NOT arg_max(is_end_of_transaction, seq)"
     latest = {moment: top for moment, *top in tops}
-    for moment in random.Random(1).sample(sorted(latest.keys() - {m for (m,) in rows(lake, unfinished)}), 12):
-        best = rows(
-            lake, f"SELECT price, size FROM book('{name.split('.20')[0]}', '{moment}') WHERE level = 1"
-        )
-        assert [number for level in best for number in level] == [n for n in latest[moment] if n is not None]
+    unfinished_moments = {moment for (moment,) in rows(lake, unfinished)}
+    symbol, _, _ = name.partition(".20")
+    for moment in random.Random(1).sample(sorted(latest.keys() - unfinished_moments), 12):
+        best = rows(lake, f"SELECT price, size FROM book('{symbol}', '{moment}') WHERE level = 1")
+        quoted = [number for number in latest[moment] if number is not None]
+        assert [number for level in best for number in level] == quoted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call", ["ohlcv({}, '1h')", "book({}, '2024-03-05')", "books({}, '10 milliseconds')"]
 )
@@ -153,12 +157,14 @@ def test_no_name_in_a_query_reaches_into_a_macro(call):
     lake = ingested([put("a.qsh", ordlog(*LOG)), put("b.stchx", stchx(bars(2, MONDAY + DAY), b"SBER"))])
     text = "".join(definitions().macros.values())
     names = sorted(set(re.findall(r"\b[a-z_]+\b", re.sub("'[^']*'", "", text))))
-    right = rows(lake, f"FROM {call.format(repr('SBER'))} ORDER BY ALL")
+    expected = rows(lake, f"FROM {call.format(repr('SBER'))} ORDER BY ALL")
     shadows = ", ".join(f'"{name}" AS (SELECT 1)' for name in names)
-    assert rows(lake, f"WITH {shadows} FROM {call.format(repr('SBER'))} ORDER BY ALL") == right != []
+    assert rows(lake, f"WITH {shadows} FROM {call.format(repr('SBER'))} ORDER BY ALL") == expected != []
     columns = ", ".join(f"'SBER' AS \"{name}\"" for name in names)
     symbol = "least({})".format(", ".join(f'"{name}"' for name in names))
-    assert rows(lake, f"SELECT m.* FROM (SELECT {columns}), {call.format(symbol)} AS m ORDER BY ALL") == right
+    assert (
+        rows(lake, f"SELECT m.* FROM (SELECT {columns}), {call.format(symbol)} AS m ORDER BY ALL") == expected
+    )
 
 
 def test_depth_has_a_removal_where_a_level_changes_side():
@@ -197,6 +203,7 @@ def test_osengine_counts_sizes_in_a_volume_step():
 
 
 def frame(first, count, every, **values):
+    """Return rows of the instrument A at even steps of time."""
     return pd.DataFrame(
         {"ts": pd.date_range(first, periods=count, freq=every, tz="UTC"), "instrument": "A"} | values
     )

@@ -3,6 +3,7 @@
 import datetime as dt
 import random
 from collections import defaultdict
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import pyarrow as pa
@@ -15,8 +16,17 @@ from tests.support.builders.qsh import ADD, BUY, START, deals, ordlog, quotes
 from tests.support.builders.stchx import stchx
 from tests.support.helpers import DAY, ingested, put, quietly, rows, view_of
 
-UTC, NEW_YORK = dt.UTC, "America/New_York"
+UTC = dt.UTC
+NEW_YORK = "America/New_York"
 SECONDS = {"30m": 1800, "1h": 3600, "4h": 14_400, "7h": 25_200, "1d": DAY, "1w": 7 * DAY, "1mo": 30 * DAY}
+
+
+class Piece(NamedTuple):
+    """A trade, which has no length, or a flat bar. Its size is 1."""
+
+    second: int
+    length: int
+    price: float
 
 
 def at(second):
@@ -24,7 +34,7 @@ def at(second):
 
 
 def modelled_bars(pieces, width, zone, opens, prefer):
-    """Each piece is (second, length, price): a trade has no length, and a bar is flat. All sizes are 1."""
+    """Return the ts, date, open, high, low, close and volume of each bar that some pieces make."""
     has_sessions = zone or opens
     opening = dt.time.fromisoformat(opens or "00:00")
 
@@ -63,14 +73,16 @@ def modelled_bars(pieces, width, zone, opens, prefer):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_ohlcv_agrees_with_the_model_across_zones_clock_changes_and_sources(seed):
     chance = random.Random(seed)
     pieces = []
-    first = int(dt.datetime(2024, *[(3, 6), (10, 25)][seed % 2], tzinfo=UTC).timestamp())
+    before_a_clock_change = "2024-10-25T00:00Z" if seed % 2 else "2024-03-06T00:00Z"
+    first = int(dt.datetime.fromisoformat(before_a_clock_change).timestamp())
     for length, count in ((0, 14), (1800, 25), (DAY, 7)):
         seconds = sorted(chance.sample(range(first, first + 12 * DAY, length or 600), count))
-        series = [(second, length, float(chance.randint(1, 99))) for second in seconds]
+        series = [Piece(second, length, float(chance.randint(1, 99))) for second in seconds]
         pieces += series
         if length:
             records = [(second, *[price] * 4, 1) for second, _, price in series]
@@ -81,7 +93,8 @@ def test_ohlcv_agrees_with_the_model_across_zones_clock_changes_and_sources(seed
                 for second, _, price in series
             ]
             write_file("in/t.ute", pa.Table.from_pylist(trades))
-    lake, columns = ingested("in"), "ts, date, open, high, low, close, volume"
+    lake = ingested("in")
+    columns = "ts, date, open, high, low, close, volume"
     for _ in range(10):
         zone = chance.choice([None, NEW_YORK, "Europe/London", "Australia/Lord_Howe"])
         asked = [
@@ -97,9 +110,9 @@ def test_ohlcv_agrees_with_the_model_across_zones_clock_changes_and_sources(seed
 def recordings(seed, kind):
     """Return a lake with two recordings on one day and one on the next, and the changes of each."""
     chance = random.Random(seed)
-    made = [kind(chance, START + later) for later in (0, 90_000, DAY * 1000)]
-    paths = [put(f"{number}.qsh", data) for number, (data, _) in enumerate(made)]
-    return ingested(paths), [changes for _, changes in made]
+    files = [kind(chance, START + later) for later in (0, 90_000, DAY * 1000)]
+    paths = [put(f"{number}.qsh", data) for number, (data, _) in enumerate(files)]
+    return ingested(paths), [changes for _, changes in files]
 
 
 @pytest.mark.parametrize("kind", [random_depth, random_log])
@@ -123,6 +136,7 @@ def test_books_book_and_a_plain_replay_agree_with_the_model(seed, kind):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [random_depth, random_log])
 @pytest.mark.parametrize("levels", [1, 2, 3])
 def test_the_best_levels_of_a_fine_grid_are_the_models(kind, levels):
@@ -136,6 +150,7 @@ def test_the_best_levels_of_a_fine_grid_are_the_models(kind, levels):
         assert book == bids[:levels] + asks[:levels]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "name"), [(random_depth, "o.ute"), (random_depth, "o.qsh"), (random_log, "o.qsh")]
 )
@@ -158,9 +173,11 @@ def test_the_orders_that_open_a_cut_log_are_one_transaction():
     lake.export("o.qsh", view="orders", start=at(start / 1000))
     opening = f"SELECT is_end_of_transaction FROM qsh_ordlog WHERE epoch_ms(ts) = {start} ORDER BY seq"
     *others, last = rows(ingested("o.qsh", lake="again"), opening)
-    assert (set(others), last) == ({(False,)}, (True,))
+    assert set(others) == {(False,)}
+    assert last == (True,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o.ute", "o.qsh"])
 def test_the_book_goes_to_a_newer_source_and_back_in_queries_and_exports(lake, name):
     chance = random.Random(0)
@@ -171,9 +188,9 @@ def test_the_book_goes_to_a_newer_source_and_back_in_queries_and_exports(lake, n
         on_overlap="newest",
     )
     expected = {ms: modelled_book([changes], ms) for ms in books_of(lake)}
-    expected |= {
-        START + ms: [("bid", 50, 1), *[("ask", 60, 1)] * (ms == 8000)] for ms in range(5000, 9000, 1000)
-    }
+    for ms in (5000, 6000, 7000):
+        expected[START + ms] = [("bid", 50, 1)]
+    expected[START + 8000] = [("bid", 50, 1), ("ask", 60, 1)]
     lake.export(name, view="depth")
     assert books_of(lake) == books_of(ingested(name, lake="again")) == expected
 
@@ -181,16 +198,16 @@ def test_the_book_goes_to_a_newer_source_and_back_in_queries_and_exports(lake, n
 @pytest.mark.parametrize("name", ["o.qsh", "o.ute"])
 def test_a_locked_level_and_the_removal_of_none_are_no_loss(name):
     changes = [("bid", 100, 5), ("ask", 100, 7), ("ask", 100, 0), ("ask", 101, 0), (None, 100, 0)]
-    rows = [
-        {"ts": at(DAY + n), "instrument": "A", "side": s, "price": p, "size": z}
-        for n, (s, p, z) in enumerate(changes)
+    depth = [
+        {"ts": at(DAY + second), "instrument": "A", "side": side, "price": price, "size": size}
+        for second, (side, price, size) in enumerate(changes)
     ]
-    write_file(name, pa.Table.from_pylist(rows))
+    write_file(name, pa.Table.from_pylist(depth))
     assert list(books_of(ingested(name)).values())[-1] == [("bid", 100, 5)]
 
 
 def read_back(report):
-    """As the export's midnight notes say to."""
+    """Return the rows of an export, read in the zone that its notes name."""
     zones = [note.rpartition("--timezone ")[2] for note in report.notes if "--timezone" in note]
     return open_file(report.path, ReadOptions(timezone=zones[0] if zones else None)).read().to_list()
 
@@ -217,11 +234,10 @@ def test_an_evening_sessions_daily_bar_keeps_its_date(format):
 
 @pytest.mark.parametrize(("name", "zone"), [("o.qsh", None), ("o.qsh", NEW_YORK), ("run", NEW_YORK)])
 def test_following_an_exports_note_gives_the_same_instants(name, zone):
-    source = (
-        put("a.qsh", ordlog((0, ADD | BUY, 1, 1, 1)))
-        if name == "o.qsh"
-        else put("S/2024-03-04.qrsdp", qrsdp(events(1)))
-    )
+    if name == "o.qsh":
+        source = put("a.qsh", ordlog((0, ADD | BUY, 1, 1, 1)))
+    else:
+        source = put("S/2024-03-04.qrsdp", qrsdp(events(1)))
     lake = ingested(source, ReadOptions(timezone="Asia/Tokyo"))
     report = lake.export(name, WriteOptions(timezone=zone), format="qrsdp" if name == "run" else None)
     assert [(row["ts"],) for row in read_back(report)] == rows(lake, "SELECT ts FROM orders")
@@ -233,4 +249,4 @@ def test_following_an_exports_note_gives_the_same_instants(name, zone):
 def test_an_export_says_when_its_bounds_cut_a_bar(start, end, cut):
     lake = ingested(put("a", stchx([(DAY + 60 * n, 1, 1, 1, 1, 1) for n in range(180)])))
     notes = lake.export("o.stchx", timeframe="1h", start=f"1970-01-02 {start}", end=f"1970-01-02 {end}").notes
-    assert [f"cuts {cut} bar" in note for note in notes] == [True] * bool(cut)
+    assert [f"cuts {cut} bar" in note for note in notes] == ([True] if cut else [])

@@ -31,25 +31,28 @@ EVERY_VIEW = [*market_views(), "sources", "instruments", "files", *TABLES]
 
 
 def shape(lake, view):
+    """Return a view's columns and their types, as text."""
     return ", ".join(f"{name} {kind}" for name, kind, *_ in rows(lake, f"DESCRIBE {view}"))
 
 
 @pytest.fixture
 def full():
+    """A lake with rows in every view."""
     shutil.copytree(ROOT / "tests/lakes/version-2", "full")
     return Lake("full")
 
 
+@pytest.mark.slow
 def test_every_view_exists_empty_in_an_empty_lake_with_the_types_of_a_full_one(lake, full):
     lake.ingest([])
     for view in EVERY_VIEW:
-        assert value(lake, f"SELECT count(*) FROM {view}") == 0 < value(full, f"SELECT count(*) FROM {view}")
+        assert value(lake, f"SELECT count(*) FROM {view}") == 0
+        assert value(full, f"SELECT count(*) FROM {view}") > 0
         assert shape(lake, view) == shape(full, view)
     assert all(shape(lake, view).startswith(COMMON) for view in market_views())
     assert "order_id HUGEINT" in shape(lake, "orders")
-    assert (
-        quietly(rows, lake, "FROM book('X', now())") == quietly(rows, lake, "FROM ohlcv('X', '1 day')") == []
-    )
+    assert quietly(rows, lake, "FROM book('X', now())") == []
+    assert quietly(rows, lake, "FROM ohlcv('X', '1 day')") == []
 
 
 def test_every_view_that_a_table_feeds_has_its_sql():
@@ -64,14 +67,18 @@ def test_the_catalogs_views_open_no_data_file(full):
     assert full.ls().to_list()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("empty", [False, True])
 def test_the_views_script_works_in_a_plain_client(full, ticklake, empty):
     folder = Path("it's empty" if empty else "it's [moved]")
-    folder.mkdir() if empty else Path("full").rename(folder)
+    if empty:
+        folder.mkdir()
+    else:
+        Path("full").rename(folder)
     plain = duckdb.connect("plain.duckdb")
     plain.execute(ticklake("views", "--lake", folder).out)
-    for what in (*EVERY_VIEW, "book('SBER', '2024-03-04 08:00')", *MACROS):
-        query = f"FROM {what} ORDER BY ALL"
+    for relation in (*EVERY_VIEW, "book('SBER', '2024-03-04 08:00')", *MACROS):
+        query = f"FROM {relation} ORDER BY ALL"
         assert plain.sql(query).to_arrow_table() == quietly(Lake(folder).sql, query).to_arrow()
 
 
@@ -127,22 +134,17 @@ def test_only_the_files_of_the_instrument_and_day_are_listed(grid):
     for path in Path("lake").rglob("*.parquet"):
         if "date=2024-03-05/instrument=B" not in path.as_posix():
             path.unlink()
-    assert (
-        value(grid, "SELECT sum(price) FROM trades WHERE instrument = 'B' AND date = DATE '2024-03-05'")
-        == 302
-    )
-    assert (
-        value(grid, "SELECT sum(price) FROM trades", instrument="B", start="2024-03-05", end="2024-03-05")
-        == 302
-    )
+    total = "SELECT sum(price) FROM trades"
+    assert value(grid, f"{total} WHERE instrument = 'B' AND date = DATE '2024-03-05'") == 302
+    assert value(grid, total, instrument="B", start="2024-03-05", end="2024-03-05") == 302
     for where, parameters in (
         ("instrument = ? AND date = ?", ["B", dt.date(2024, 3, 5)]),
         ("instrument = $2 AND date = $1::DATE", ("2024-03-05", "B")),
         ("instrument = $Name AND date BETWEEN $day AND $day", {"name": "B", "day": "2024-03-05"}),
     ):
-        assert value(grid, f"SELECT sum(price) FROM trades WHERE {where}", parameters=parameters) == 302
+        assert value(grid, f"{total} WHERE {where}", parameters=parameters) == 302
     with pytest.raises(LakeError):
-        rows(grid, "SELECT sum(price) FROM trades")
+        rows(grid, total)
 
 
 def test_a_parameter_that_is_a_time_is_not_taken_for_its_day(grid):
@@ -152,15 +154,14 @@ def test_a_parameter_that_is_a_time_is_not_taken_for_its_day(grid):
 
 def test_start_and_end_are_inclusive_dates_or_times():
     lake = ingested(put("a.stchx", stchx(bars(6, step=DAY // 2), timeframe=b"12h")))
-    days = "SELECT list(epoch(ts)::BIGINT - ? ORDER BY ts) AS n FROM bars"
-    for start, end, halves in (
+    seconds_since = "SELECT list(epoch(ts)::BIGINT - ? ORDER BY ts) FROM bars"
+    for start, end, half_days in (
         ("2024-03-05", dt.date(2024, 3, 5), [2, 3]),
         ("2024-03-04T12:00", "2024-03-05 03:00+03:00", [1, 2]),
         ("2024-03-06T00:00:00.000000001", None, [5]),
     ):
-        assert lake.sql(days, [MONDAY], start=start, end=end).to_list() == [
-            {"n": [n * DAY // 2 for n in halves]}
-        ]
+        seconds = value(lake, seconds_since, parameters=[MONDAY], start=start, end=end)
+        assert seconds == [count * DAY // 2 for count in half_days]
 
 
 def test_a_filter_on_ts_skips_row_groups(monkeypatch):
@@ -171,10 +172,8 @@ def test_a_filter_on_ts_skips_row_groups(monkeypatch):
     data = path.read_bytes()
     path.write_bytes(data[:4] + bytes(60) + data[64:])  # the first row group's times
     lake = Lake("lake", verify=False)
-    assert (
-        value(lake, "SELECT max(unix_ns) FROM orders WHERE ts > '2024-03-04 09:32:00'")
-        == MONDAY * 10**9 + OPEN_NS + 199 * 10**9
-    )
+    last_ns = value(lake, "SELECT max(unix_ns) FROM orders WHERE ts > '2024-03-04 09:32:00'")
+    assert last_ns == MONDAY * 10**9 + OPEN_NS + 199 * 10**9
     with pytest.raises(QueryError, match="ticklake check"):
         rows(lake, "SELECT list(ts) FROM orders")
 
@@ -200,19 +199,21 @@ def test_read_merges_instruments_in_time_order(grid, monkeypatch, load_rows):
     monkeypatch.setattr(external_sort, "LOAD_ROWS", load_rows)
     reader = grid.read("trades", instrument=["A", "B"], start="2024-03-05", columns=["instrument", "price"])
     assert isinstance(reader, pa.RecordBatchReader)
-    found = [(row["instrument"], row["price"]) for row in reader.read_all().to_pylist()]
-    assert found == [(name, base + day) for day in (1, 2) for base in (100, 200) for name in "AB"]
+    trades = [(row["instrument"], row["price"]) for row in reader.read_all().to_pylist()]
+    assert trades == [(name, base + day) for day in (1, 2) for base in (100, 200) for name in "AB"]
 
 
 def test_results_keep_their_zone_and_their_ids_in_pandas_polars_and_arrow():
     lake = ingested(put("a.qsh", all_streams()))
     result = lake.sql("SELECT ts, nullif(trade_id, 70) + 4611686018427387905 AS id FROM trades ORDER BY seq")
-    moment, big = dt.datetime(2024, 3, 4, 7, tzinfo=dt.UTC), 2**62 + 2**40 + 1
+    big = 2**62 + 2**40 + 1
     assert result.to_arrow().schema.field("ts").type == pa.timestamp("us", "UTC")
     assert result.to_polars().schema["ts"] == pl.Datetime("us", "UTC")
     assert pa.table(result)["id"].to_pylist() == result.to_polars()["id"].to_list() == [big, big, None]
     frame = result.to_pandas()
-    assert (frame["ts"][0], frame["id"][0], frame["id"][2] is pd.NA) == (moment, big, True)
+    assert frame["ts"][0] == dt.datetime(2024, 3, 4, 7, tzinfo=dt.UTC)
+    assert frame["id"][0] == big
+    assert frame["id"][2] is pd.NA
 
 
 def test_a_rows_own_time_as_the_end_includes_it():
@@ -240,7 +241,8 @@ def test_repeated_names_intervals_and_nested_nan_reach_every_kind_of_output(grid
         """{'text': 'NaN "Infinity"', 'numbers': ['nan'::DOUBLE, '-inf', -1]} AS odd FROM trades"""
     )
     span = dt.timedelta(days=2, milliseconds=40)
-    result.write("o.parquet"), result.write("o.json")
+    result.write("o.parquet")
+    result.write("o.json")
     assert list(result.to_list()[0].items())[:2] == [("a", 1), ("a_1", 2)]
     for frame in (result.to_polars(), pl.read_parquet("o.parquet")):
         assert frame.drop("odd").rows() == [(1, 2, span, [dt.timedelta(seconds=1), None])]
