@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +18,7 @@ from matplotlib.ticker import EngFormatter
 from ingest.common import timeframes
 from ingest.common.arrays import Vector
 from ingest.common.text import printable
+from ingest.common.trading_hours import TradingHours
 from ingest.jobs.plot import timeline
 
 GREEN = "#1f8a70"
@@ -133,13 +135,35 @@ def _price_step(prices: Vector) -> float:
     return abs(prices[0]) / 1000 or 1
 
 
-def calendar(title: str, rows_by_day: Mapping[dt.date, int]) -> Figure:
-    """Draw a cell for each day, in a line for each month or, for a long history, for each year."""
+class _OpenDays(NamedTuple):
+    """On which days the market was open, and the legend's words for those and for the others."""
+
+    is_open: Vector
+    open_label: str
+    closed_label: str | None
+
+
+def _open_days(days: Vector, has_data: Vector, hours: TradingHours | None) -> _OpenDays:
+    """Go by the exchange's calendar, or else by the days of the week that have data."""
+    if hours and hours.calendar:
+        numbers = days.astype(np.int64)
+        is_open = np.isin(numbers, hours.trading_days(int(numbers[0]), int(numbers[-1])))
+        return _OpenDays(is_open, f"{hours.calendar} trading day", "closed")
+    week = timeline.trading_week(days[has_data])
+    open_label = "trading day" if any(week[timeline.SATURDAY :]) else "weekday"
+    return _OpenDays(np.is_busday(days, week), open_label, None if all(week) else "weekend")
+
+
+def calendar(title: str, rows_by_day: Mapping[dt.date, int], hours: TradingHours | None = None) -> Figure:
+    """Draw a cell for each day, in a line for each month or, for a long history, for each year.
+
+    If `hours` has an exchange's calendar, only its trading days can be missing.
+    """
     first_day, last_day = min(rows_by_day), max(rows_by_day)
     days = np.arange(np.datetime64(first_day), np.datetime64(last_day) + 1)
     counts = np.array([rows_by_day.get(day, 0) for day in days.tolist()], float)
-    week = timeline.trading_week(days[counts > 0])
-    is_missing = (counts == 0) & np.is_busday(days, week)
+    market = _open_days(days, counts > 0, hours)
+    is_missing = (counts == 0) & market.is_open
 
     is_by_month = (last_day - first_day).days < _MAX_DAYS_BY_MONTH
     period_of_day = days.astype("datetime64[M]" if is_by_month else "datetime64[Y]")
@@ -161,7 +185,7 @@ def calendar(title: str, rows_by_day: Mapping[dt.date, int]) -> Figure:
         axes.set_xticks(np.arange(12) * 30.5 + 15, _MONTH_NAMES)  # the middle of each month
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    keys = _calendar_keys(len(rows_by_day), int(is_missing.sum()), week)
+    keys = _calendar_keys(len(rows_by_day), int(is_missing.sum()), market)
     figure.legend(handles=keys, loc="outside lower left", ncols=3, frameon=False)
     return figure
 
@@ -173,13 +197,12 @@ def _day_colours(counts: Vector, is_missing: Vector) -> Vector:
     return np.where(counts[:, None] > 0, greens(counts / counts.max()), without_data)
 
 
-def _calendar_keys(days_with_data: int, days_missing: int, week: list[bool]) -> list[Patch]:
-    """Return the entries of a calendar's legend. `week` is a `timeline.trading_week`."""
-    open_day = "trading day" if any(week[timeline.SATURDAY :]) else "weekday"
+def _calendar_keys(days_with_data: int, days_missing: int, market: _OpenDays) -> list[Patch]:
+    """Return the entries of a calendar's legend."""
     keys = [
         Patch(color=GREEN, label=f"with data, darker for more rows ({days_with_data:,})"),
-        Patch(color=_PALE_RED, label=f"{open_day} with none ({days_missing:,})"),
+        Patch(color=_PALE_RED, label=f"{market.open_label} with none ({days_missing:,})"),
     ]
-    if not all(week):
-        keys.append(Patch(color=_PALE_GREY, label="weekend"))
+    if market.closed_label:
+        keys.append(Patch(color=_PALE_GREY, label=market.closed_label))
     return keys
