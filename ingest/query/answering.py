@@ -63,6 +63,7 @@ class Question:
 
 
 def answer(lake: LakeHandle, question: Question, attempts: int = ATTEMPTS) -> Answer:
+    """Plan a query. All but its last SELECT runs now, and that when the result is read."""
     planner = Planner(lake)
     frame_names = _frame_names(planner, question)
     select = parse_select(lambda: SharedDatabase.of(lake).cursor(), question.query)
@@ -73,7 +74,7 @@ def answer(lake: LakeHandle, question: Question, attempts: int = ATTEMPTS) -> An
     except MissingFileError:  # Another writer has just retired a file.
         if attempts == 1:
             raise
-        return answer(_as_it_was(planner), question, attempts - 1)
+        return answer(_pinned_to_its_version(planner), question, attempts - 1)
 
 
 def plan_without_running(lake: LakeHandle, question: Question) -> tuple[Planner, list[QueryPlan]]:
@@ -93,7 +94,7 @@ def _answer_select(
     planner: Planner, question: Question, select: Select, frame_names: frozenset[str]
 ) -> Answer:
     def ask_again() -> Result:  # Only a lone SELECT is sure to do no harm if it is run twice.
-        return answer(_as_it_was(planner), question).result
+        return answer(_pinned_to_its_version(planner), question).result
 
     if select.names_the_database:  # The shared database has only temporary views.
         return _run_script(planner, question, frame_names, ask_again)
@@ -115,10 +116,10 @@ def _answer_select(
             return session.connection.sql(syntax.without_its_end(question.query), params=question.parameters)
 
     result = Result(session, bind, arrow_read, ask_again)
-    if arrow_read:
+    if arrow_read:  # DuckDB binds the query only if the result is asked for in another shape.
         session.note(plan)
         return Answer(result, session.warnings())
-    bind()
+    bind()  # A mistake in the query is reported now.
     return Answer(result, session.warnings() + days_left_out_of_query(session, select, plan, constants))
 
 
@@ -136,7 +137,7 @@ def _run_script(
     return Answer(Result(session, lambda: last_answer, ask_again=ask_again), runner.take_warnings())
 
 
-def _as_it_was(planner: Planner) -> LakeHandle:
+def _pinned_to_its_version(planner: Planner) -> LakeHandle:
     """Return a handle of the version that a planner has read, whose files may have been retired since."""
     if not planner.has_read_the_catalog:
         return planner.lake

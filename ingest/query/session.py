@@ -45,7 +45,7 @@ class Database(Enum):
 
 
 class Session:
-    """It connects only when it must."""
+    """Defines views and runs SQL for one request. It connects only when it must."""
 
     def __init__(
         self, planner: Planner, database: Database = Database.PRIVATE, *, verify: bool = False

@@ -70,7 +70,10 @@ def books_of_query(
 def books_of_requests(
     session: Session, plan: QueryPlan, requests: Collection[BooksRequest]
 ) -> Definition | None:
-    """Do as `books_of_query` for known arguments. The rows last until the session's next such call."""
+    """Replay some calls now, and return a books() that reads their rows, or None if that does not pay.
+
+    The rows last until the session's next such call.
+    """
     if not any(_is_worth_replaying(session, plan, request.symbol) for request in requests):
         return None
     folder = session.temporary_folder / "books"

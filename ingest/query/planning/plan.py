@@ -65,7 +65,10 @@ class QueryPlan:
     scope: Scope = EVERYTHING
     """The request's `instrument`, `start` and `end`, which narrow every view."""
     asked: Mapping[str, Scope] = field(default_factory=dict)
-    """The names that the request itself uses, each with what its own conditions leave of it."""
+    """The names that the request itself uses, each with what its conditions leave of it.
+
+    These scopes only choose files. The query still filters the rows, whereas `scope` filters the views.
+    """
     names: Mapping[str, Scope] = field(default_factory=dict)
     """Those names and all that they rely on, in the order in which to define them."""
     views: Mapping[str, ViewPlan] = field(default_factory=dict)
