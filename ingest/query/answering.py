@@ -12,6 +12,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import duckdb
+import numpy as np
 
 from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
@@ -59,7 +60,18 @@ class Question:
         """Copy a user's arguments, which may have been reused by the time that the query runs."""
         if not isinstance(frames, Mapping | None):
             raise UsageError("tables gives each frame a name, as in tables={'weights': frame}")
-        return cls(query, deepcopy(parameters), scope, verify, dict(frames or {}))
+        return cls(query, _with_plain_numbers(deepcopy(parameters)), scope, verify, dict(frames or {}))
+
+
+def _with_plain_numbers(parameters: Any) -> Any:
+    """Turn NumPy's numbers, such as `frame.unix_ns.max()`, into Python's. DuckDB refuses them."""
+    if isinstance(parameters, np.integer | np.floating | np.bool_):
+        return parameters.item()
+    if isinstance(parameters, dict):
+        return {name: _with_plain_numbers(value) for name, value in parameters.items()}
+    if type(parameters) in (list, tuple):
+        return type(parameters)(map(_with_plain_numbers, parameters))
+    return parameters
 
 
 def answer(lake: LakeHandle, question: Question, attempts: int = ATTEMPTS) -> Answer:

@@ -98,6 +98,8 @@ class ScriptRunner:
             for statement in statements:
                 planned = self._plan(statement.query, parameters if statement is statements[-1] else None)
                 named = [name for name in self._lake_names() if name in words(statement.query)]
+                if not planned and not named and len(statements) == 1:
+                    named = self._names_that_binding_needs(statement, parameters)
                 if planned and knows_the_settings:
                     _, plan, _ = planned
                 else:
@@ -108,6 +110,14 @@ class ScriptRunner:
                 elif statement.type == _Kind.SET and (named or not self._try_to_set(statement.query)):
                     knows_the_settings = False
         return plans
+
+    def _names_that_binding_needs(self, statement: "duckdb.Statement", parameters: Parameters) -> list[str]:
+        """Bind a SELECT to views with no files. That finds those it does not spell, and reports a typo."""
+        if statement.type != _Kind.SELECT or not self._frame_names.isdisjoint(words(statement.query)):
+            return []
+        dry = ScriptRunner(self._session, NOTHING)
+        dry._defining_what_is_missed(lambda: self._session.connection.sql(statement.query, params=parameters))
+        return [name for plan in dry._plans for name in plan.asked]
 
     def _try_to_set(self, statement: str) -> bool:
         """Carry out a SET. Return False if it needs what an earlier statement would have created."""

@@ -2,6 +2,7 @@
 
 import gc
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -89,6 +90,20 @@ def test_explain_knows_what_earlier_statements_create(six_trades):
     join = f"{COUNT}, kept WHERE date = '2024-01-02'"
     assert six_trades.explain(f"CREATE TABLE kept AS SELECT 1; {join}").startswith("trades: 2 of 6 files")
     assert six_trades.explain(f"CREATE VIEW kept AS SELECT 1; {join}").startswith("trades: 6 of 6 files")
+
+
+def test_explain_finds_a_view_that_is_not_spelled_and_reports_one_that_is_misspelled(six_trades):
+    assert six_trades.explain("FROM query('FROM tra' || 'des')").startswith("trades: 6 of 6 files")
+    with pytest.raises(QueryError, match="Did you mean 'trades'"):
+        six_trades.explain("FROM tradez")
+
+
+def test_a_number_from_a_data_frame_is_a_parameter(six_trades):
+    last_ns = six_trades.sql("FROM trades").to_pandas()["unix_ns"].max()
+    query = "SELECT count(*) AS n FROM trades WHERE unix_ns = $last AND seq IN $seqs"
+    parameters = {"last": last_ns, "seqs": list(np.arange(9))}
+    assert six_trades.sql(query, parameters).to_list() == [{"n": 2}]
+    assert six_trades.explain(query, parameters).startswith("trades: 2 of 6 files")
 
 
 def test_a_cursor_finds_the_sources_of_merged_files_after_its_connection_has_gone():
