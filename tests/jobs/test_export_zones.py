@@ -165,3 +165,15 @@ def test_a_frame_with_a_fixed_offset_is_given_a_zone_that_has_it():
 def test_dates_that_no_zone_gives_are_counted():
     frame = frame_of("trades", "UTC", NOON, date=pd.Timestamp("2024-01-08").date())
     assert "both the date and the time of 2 rows" in write_file("a.ute", frame).notes[0]
+
+
+@pytest.mark.parametrize(("target", "view"), TARGETS)
+def test_following_the_note_on_a_source_as_it_was_gives_its_instants_and_dates(lake, target, view):
+    frame = frame_of(view, TOKYO, AROUND_THE_CLOCK[:3])
+    extension = "" if target == "metastock" else f".{target}"
+    write_file(f"2024-03-08{extension}", frame, WriteOptions(timezone=TOKYO), format=target)
+    (source,) = lake.ingest(f"2024-03-08{extension}", ReadOptions(timezone=TOKYO)).sources
+    copy = f"copy/2024-03-08{extension}"
+    (note,) = lake.export(copy, source=source.source_id).notes
+    assert f"ingest it with --timezone {TOKYO}" in note
+    assert view_of(copy, view, "unix_ns date", ReadOptions(timezone=TOKYO)) == instants_and_dates(frame)
