@@ -1,7 +1,7 @@
 -- Quicker ways to the answer of ohlcv.sql. ingest/query/bars/ decides from the catalog where each is the same.
 
 -- Steps 2 to 4 as one GROUP BY, for pieces that all last `piece_seconds`, which is at most a day, with no zone.
--- The `grid_` arguments are constants from _grid, so DuckDB drops each branch of a CASE that they rule out.
+-- The `grid_` arguments are constants from _width, so DuckDB drops each branch of a CASE that they rule out.
 -- `piece_order` is an expression that orders the pieces of a bar. `is_in_seq_order` says that `seq` does, since
 -- they are of one segment whose time never falls.
 CREATE MACRO _plain_bars(pieces_table, piece_seconds, piece_order, is_in_seq_order,
@@ -33,11 +33,11 @@ WITH placed AS (
 )
 SELECT _time(unix_ns) AS ts, * FROM added_up;
 
--- The bars that `_ohlcv` would give, in its order. It makes none of rows with no instrument.
+-- The bars that `_ohlcv` would give, in its order.
 CREATE MACRO _bars_of_symbols(bars_table, asked_symbols, is_for_all) AS TABLE
 SELECT bar.*
 FROM query_table(bars_table) AS bar, _symbols(asked_symbols)
-WHERE (is_for_all OR instrument = wanted_symbol) AND instrument IS NOT NULL
+WHERE is_for_all OR instrument = wanted_symbol
 ORDER BY unix_ns, instrument;
 
 -- The few pieces of each minute that add up to what all its trades do. The trades are of one segment.

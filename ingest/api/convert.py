@@ -17,6 +17,7 @@ from ingest.common.wording import counted
 from ingest.formats.options import ReadOptions
 from ingest.jobs.export.request import ExportReport, Request, WriteOptions
 from ingest.jobs.ingest.report import IngestReport
+from ingest.query.bars.grids import timeframe_of
 from ingest.sources.discovery import Input
 from ingest.storage.location import Location, PathLike, StorageOptions
 
@@ -35,6 +36,8 @@ def convert(
     view: str | None = None,
     timeframe: str | None = None,
     opens: dt.time | str | None = None,
+    closes: dt.time | str | None = None,
+    calendar: str | None = None,
     basis: str | None = None,
     force: bool = False,
     storage_options: StorageOptions | None = None,
@@ -47,7 +50,9 @@ def convert(
     item = Input(path, read_options or ReadOptions(), include, storage_options=storage_options)
     with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
         lake = Lake(folder, storage_options=storage_options)
-        report = _ingest_the_input(lake, item, instrument, timeframe)
+        report = _ingest_the_input(
+            lake, item, instrument, timeframe and (timeframe_of(timeframe) or timeframe)
+        )
         formats = {source.format for source in report.sources}
         selection: dict[str, Any] = {
             "start": start,
@@ -67,6 +72,8 @@ def convert(
             source=report.sources[0].source_id if as_it_is else None,
             instrument=instrument and (item.options.prefix or "") + instrument,
             opens=opens,
+            closes=closes,
+            calendar=calendar,
             force=force,
             **selection,
         )

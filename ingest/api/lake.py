@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from ingest.api.handles import lake_handle
 from ingest.common.errors import FormatError, QueryError, TicklakeWarning, UsageError
 from ingest.common.resources import Resources
-from ingest.common.scope import DateOrTime, Scope, time_of_day
+from ingest.common.scope import DateOrTime, Scope
 from ingest.common.threads import cpu_count
 from ingest.common.wording import counted, did_you_mean
 from ingest.formats import TABLES
@@ -282,11 +282,15 @@ class Lake:
         instrument: Instruments = None,
         start: DateOrTime | None = None,
         end: DateOrTime | None = None,
+        calendar: str | None = None,
     ) -> duckdb.DuckDBPyConnection:
-        """A DuckDB connection of your own, with every view. It goes on seeing the lake as it is now."""
+        """A DuckDB connection of your own, with every view. It goes on seeing the lake as it is now.
+
+        Its ohlcv() can use the sessions of the `calendar`.
+        """
         from ingest.query.connecting import connect
 
-        connection, view_warnings = connect(*self._narrowed(instrument, start, end))
+        connection, view_warnings = connect(*self._narrowed(instrument, start, end), calendar)
         _warn(view_warnings)
         return connection
 
@@ -359,12 +363,15 @@ class Lake:
         view: str | None = None,
         timeframe: str | None = None,
         opens: dt.time | str | None = None,
+        closes: dt.time | str | None = None,
+        calendar: str | None = None,
         basis: str | None = None,
         query: str | None = None,
         read_options: ReadOptions | None = None,
         force: bool = False,
     ) -> ExportReport:
         """Write a native file or folder: one source as it was, a selection of rows, or all that fits."""
+        from ingest.common.trading_hours import TradingHours
         from ingest.jobs.export.job import export
         from ingest.jobs.export.request import Request, WriteOptions
 
@@ -375,7 +382,7 @@ class Lake:
             scope=scope,
             view=view,
             timeframe=timeframe,
-            opens=time_of_day(opens),
+            hours=TradingHours.of(options.timezone if options else None, opens, closes, calendar),
             basis=basis,
             query=query,
             read_options=read_options or ReadOptions(),
@@ -412,11 +419,15 @@ class Lake:
         instrument: Instruments = None,
         start: DateOrTime | None = None,
         end: DateOrTime | None = None,
+        calendar: str | None = None,
     ) -> str:
-        """SQL that sets up the same views, over the lake as it is now, in any DuckDB client."""
+        """SQL that sets up the same views, over the lake as it is now, in any DuckDB client.
+
+        It lists the sessions of the `calendar`, for ohlcv().
+        """
         from ingest.query.connecting import script_for_a_client
 
-        text, view_warnings = script_for_a_client(*self._narrowed(instrument, start, end))
+        text, view_warnings = script_for_a_client(*self._narrowed(instrument, start, end), calendar)
         _warn(view_warnings)
         return text
 
@@ -521,6 +532,8 @@ class Lake:
         timeframe: str | None = None,
         timezone: str | None = None,
         opens: dt.time | str | None = None,
+        closes: dt.time | str | None = None,
+        calendar: str | None = None,
         at: DateOrTime | None = None,
         start: DateOrTime | None = None,
         end: DateOrTime | None = None,
@@ -530,6 +543,7 @@ class Lake:
 
         With no `out`, the matplotlib figure is returned.
         """
+        from ingest.common.trading_hours import TradingHours
         from ingest.jobs.plot.job import Grid, plot
         from ingest.query.session import Session
 
@@ -540,7 +554,7 @@ class Lake:
             kind,
             scope,
             None if out is None else Location.of(out, self._storage_options),
-            grid=Grid(timeframe, timezone, time_of_day(opens)),
+            grid=Grid(timeframe, TradingHours.of(timezone, opens, closes, calendar)),
             at=at,
             force=force,
         )

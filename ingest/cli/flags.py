@@ -44,6 +44,8 @@ ShownZone = Annotated[
     text_flag("ZONE", "Show times in this zone. A time that you give with no offset is still UTC."),
 ]
 Opens = Annotated[str | None, text_flag("HH:MM", "When each day opens in --timezone. Bars count from then.")]
+Closes = Annotated[str | None, text_flag("HH:MM", "When each day closes. Bars leave out later rows.")]
+Calendar = Annotated[str | None, text_flag("NAME", "An exchange's sessions and holidays, such as XNYS.")]
 
 
 def only_passed(**values: Any) -> dict[str, Any]:
@@ -193,6 +195,8 @@ class WriteFlags(FlagGroup):
         str | None, text_flag("NAME", "stchx, qrsdp, qsh, ute or metastock. Default: by OUT's extension.")
     ] = None
     opens: Opens = None
+    closes: Closes = None
+    calendar: Calendar = None
     basis: Annotated[str | None, text_flag("NAME", "Only bars of this basis: trade, bid, ask...")] = None
     allow_loss: Annotated[bool, Option("--allow-loss", help="Round what does not fit, and report it.")] = (
         False

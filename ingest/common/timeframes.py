@@ -34,7 +34,7 @@ def normalise(text: str) -> str | None:
         return None
     unit = match["unit"].lower()
     unit = _UNIT_ALIASES.get(unit, unit)
-    if text == f"{match['count']}M":  # Stochastix's `1M` is a month, while `M1` is a minute
+    if text == match["count"] + "M":  # Stochastix's `1M` is a month, while `M1` is a minute
         unit = "mo"
     if unit in _MONTHS_BY_UNIT:
         return f"{count * _MONTHS_BY_UNIT[unit]}mo"

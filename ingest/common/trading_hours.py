@@ -60,8 +60,9 @@ class TradingHours:
         if calendar is None:
             return hours
         name = _calendar_name(calendar)
-        _refuse_contradictions(name, hours)
-        return cls(timezone=str(_rules(name).tz), calendar=name)
+        exchange = cls(timezone=str(_rules(name).tz), calendar=name)
+        _refuse_contradictions(exchange, hours)
+        return exchange
 
     @property
     def zone(self) -> str:
@@ -77,6 +78,16 @@ class TradingHours:
     def has_sessions(self) -> bool:
         """Whether more than a zone was given."""
         return self != TradingHours(self.timezone)
+
+    @property
+    def usual_hours(self) -> tuple[dt.time | None, dt.time | None]:
+        """The opening and the close. A calendar's are those of an ordinary day of the present."""
+        if self.calendar is None:
+            return self.opens, self.closes
+        rules = _rules(self.calendar)
+        _since, opening = rules.open_times[-1]
+        _since, close = rules.close_times[-1]
+        return opening, close
 
     @property
     def known_days(self) -> range:
@@ -158,12 +169,11 @@ def _rules(name: str) -> Any:
     return _library().get_calendar(name)
 
 
-def _refuse_contradictions(name: str, hours: TradingHours) -> None:
-    rules = _rules(name)
-    _since, usual_opening = rules.open_times[-1]
-    _since, usual_close = rules.close_times[-1]
+def _refuse_contradictions(exchange: TradingHours, hours: TradingHours) -> None:
+    name = exchange.calendar
+    usual_opening, usual_close = exchange.usual_hours
     for argument, asked, usual in (
-        ("timezone", hours.timezone, str(rules.tz)),
+        ("timezone", hours.timezone, exchange.zone),
         ("opens", hours.opens, usual_opening),
         ("closes", hours.closes, usual_close),
     ):

@@ -18,6 +18,7 @@ from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
 from ingest.lake.errors import MissingFileError
 from ingest.lake.handle import LakeHandle
+from ingest.query.bars.calls import cut_bars_of_query, with_sessions_for_query
 from ingest.query.bars.days_left_out import days_left_out_of_query
 from ingest.query.bars.shortcuts import with_shortcuts_for_query
 from ingest.query.books.calls import books_of_query, with_only_the_files_of_book
@@ -118,6 +119,7 @@ def _answer_select(
     with session.translating_errors():
         plan = planner.plan(scopes_read(select, planner.public_names, reader), question.scope)
         plan = with_only_the_files_of_book(planner, select, plan, constants)
+        plan = with_sessions_for_query(planner, select, plan, constants)
         arrow_read = plan_arrow_read(session, select, plan, reader)
 
     @cache
@@ -132,7 +134,8 @@ def _answer_select(
         session.note(plan)
         return Answer(result, session.warnings())
     bind()  # A mistake in the query is reported now.
-    return Answer(result, session.warnings() + days_left_out_of_query(session, select, plan, constants))
+    warnings = session.warnings() + days_left_out_of_query(session, select, plan, constants)
+    return Answer(result, warnings + cut_bars_of_query(planner, select, plan, constants))
 
 
 def _run_script(

@@ -14,8 +14,11 @@ from typing import TypeVar
 import duckdb
 import pyarrow as pa
 
+from ingest.common.errors import TicklakeError
 from ingest.common.scope import NOTHING, Scope
+from ingest.common.trading_hours import TradingHours
 from ingest.lake.errors import NoLakeError
+from ingest.query.bars.calls import cut_bars_of_query, with_sessions_for_any_call, with_sessions_for_query
 from ingest.query.bars.days_left_out import days_left_out_of_query
 from ingest.query.bars.shortcuts import with_shortcuts_for_query
 from ingest.query.books.calls import books_of_query, with_only_the_files_of_book
@@ -42,6 +45,7 @@ _LISTS_THE_CATALOG = re.compile(
 _END_OF_THE_HEAD = re.compile(r"\(|\bAS\b", re.IGNORECASE)
 _NAMES_THE_DATABASE = re.compile(r"(?<!:)\bmemory\b", re.IGNORECASE)  # ':memory:' attaches another one.
 _WORDS_THAT_CHANGE_THE_SEARCH_PATH = frozenset({"use", "schema", "search_path"})
+_CALENDAR_ARGUMENT = re.compile(r"\bcalendar\s*(?::=|=>)\s*'([^']*)'", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,8 @@ class ScriptRunner:
         self._has_private_copies = False
         self._plans: list[QueryPlan] = []
         self._warnings: list[str] = []
+        self._calendars: set[str] = set()
+        """Those named so far, which a view or macro of the user's may ask for in a later statement."""
 
     def run(self, script: str, parameters: Parameters = None) -> Relation | None:
         """Carry out every statement, but only bind a last SELECT. The parameters are the last one's."""
@@ -143,15 +149,18 @@ class ScriptRunner:
         if _NAMES_THE_DATABASE.search(text):
             self._database = "memory"
 
+        self._remember_calendars(text)
         planned = self._plan(text, parameters)
         if planned:
             select, plan, constants = planned
+            plan = with_sessions_for_query(self._planner, select, plan, constants)
             if self._look_up_user_objects().in_search_path.isdisjoint(plan.names):
                 plan = with_shortcuts_for_query(self._session, select, plan, constants, self._copy_privately)
             self._define(plan)
             if statement.type != _Kind.EXPLAIN:
                 self._replay_books(select, plan, constants)
             self._warnings += days_left_out_of_query(self._session, select, plan, constants)
+            self._warnings += cut_bars_of_query(self._planner, select, plan, constants)
         elif _LISTS_THE_CATALOG.search(text) and self._define_all_it_reads(statement, parameters):
             self._define_the_rest_with_no_files()
 
@@ -167,6 +176,12 @@ class ScriptRunner:
             for name in _words_of_the_head(text):  # It may have replaced a view of the lake's.
                 self._defined.pop(name, None)
         return relation
+
+    def _remember_calendars(self, text: str) -> None:
+        for name in _CALENDAR_ARGUMENT.findall(text):
+            with suppress(TicklakeError):  # The words may be in a comment. A call reports its own error.
+                TradingHours.of(calendar=name)
+                self._calendars.add(name)
 
     def _plan(self, text: str, parameters: Parameters) -> tuple[Select, QueryPlan, Constants] | None:
         """Return None for a statement that may read a view without saying so."""
@@ -239,7 +254,8 @@ class ScriptRunner:
                 if name not in self._planner.public_names or name in self._defined:
                     raise
                 before = len(self._defined)
-                self._define(self._planner.plan_whole([name], self._scope))
+                plan = self._planner.plan_whole([name], self._scope)
+                self._define(with_sessions_for_any_call(self._planner, plan, self._calendars))
                 if len(self._defined) == before:
                     raise
 

@@ -53,7 +53,7 @@ def test_a_calendar_has_holidays_breaks_and_early_closes_in_any_year():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"calendar": "XNYZ"}, "Did you mean 'XNYS'"),
+        ({"calendar": "XNYZ"}, "Did you mean .*'XNYS'"),
         ({"timezone": "New_York"}, "America/New_York"),
         ({"calendar": "XNYS", "timezone": "UTC"}, "XNYS has America/New_York"),
         ({"calendar": "XNYS", "closes": "15:00"}, "XNYS has 16:00"),

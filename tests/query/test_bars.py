@@ -61,7 +61,7 @@ def test_ohlcv_of_a_day_or_more_follows_date():
     ]
 
 
-def test_ohlcv_uses_the_finest_bars_on_days_with_no_trades():
+def test_ohlcv_uses_the_finest_bars_where_there_are_no_trades():
     put("in/1m.stchx", stchx(bars(6)))
     put("in/1h.stchx", stchx(bars(1, price=500), timeframe=b"1h"))
     put("in/sim.stchx", stchx(bars(1, price=500), b"SIM"))
@@ -71,7 +71,8 @@ def test_ohlcv_uses_the_finest_bars_on_days_with_no_trades():
         ("04 00:00", "5m", 10, 16, 9, 15, 500),
         ("04 00:05", "5m", 15, 17, 14, 16, 100),
     ]
-    assert rows(lake, "SELECT open, close FROM ohlcv('SIM', INTERVAL 1 DAY)") == [(100.04, 100.05)]
+    # The stored bar is from midnight, hours before the first trade.
+    assert rows(lake, "SELECT open, close FROM ohlcv('SIM', '1h')") == [(500, 501), (100.04, 100.05)]
 
 
 @pytest.mark.parametrize(
@@ -123,8 +124,7 @@ def test_sources_dated_in_different_zones_are_never_counted_twice(lake):
     lake.write(frame("2024-03-04", 72, "1h", **FLAT), ReadOptions(timezone="America/New_York"), source="bars")
     lake.write(frame("2024-03-05", 24, "1h", price=2.0, size=1.0), source="trades")
     for width in ("1h", "1d"):
-        with pytest.raises(QueryError, match=r"counted twice.*timezone"):
-            rows(lake, f"FROM ohlcv('A', '{width}')")
+        assert value(lake, f"SELECT sum(volume) FROM ohlcv('A', '{width}')") == 72
     assert rows(lake, "SELECT count(*), sum(volume) FROM ohlcv('A', '1h', timezone := 'UTC')") == [(72, 72)]
 
 

@@ -42,22 +42,48 @@ def modelled_bars(pieces, width, zone, opens, prefer):
         opening_day = day - dt.timedelta(days=1) if opening.hour >= 12 else day
         return int(dt.datetime.combine(opening_day, opening, ZoneInfo(zone or "UTC")).timestamp())
 
-    # Of each day's kinds of piece, that with the lowest rank is used.
+    # The kind of piece with the lowest rank is the best.
     rank_of_trades = 0 if prefer == "trades" else 10**9
-    days = defaultdict(lambda: defaultdict(list))
-    for second, length, price in sorted(pieces):
-        day = at(second).date()
+    usable = [piece for piece in sorted(pieces) if not piece[1] or SECONDS[width] % piece[1] == 0]
+    stretches = defaultdict(list)
+    for second, length, _ in usable:
         if length != DAY:
-            near_days = [day + dt.timedelta(days=step) for step in (2, 1, 0, -1, -2)]
-            day = next(near for near in near_days if session_start(near) <= second)
-        if not length or SECONDS[width] % length == 0:
-            days[day][length or rank_of_trades].append((second, price))
+            stretches[length or rank_of_trades, second // DAY] += [second, second + (length or 1)]
 
-    dates = {}
+    def day_of(second, length):
+        date = at(second).date()
+        if length == DAY:
+            return date
+        near_days = [date + dt.timedelta(days=step) for step in (2, 1, 0, -1, -2)]
+        return next(near for near in near_days if session_start(near) <= second)
+
+    def is_covered(second, length, rank):
+        return length != DAY and any(
+            better < rank and min(times) < second + (length or 1) and second < max(times)
+            for (better, _), times in stretches.items()
+        )
+
+    uncovered = [
+        (second, length or rank_of_trades, day_of(second, length), price)
+        for second, length, price in usable
+        if not is_covered(second, length, length or rank_of_trades)
+    ]
+    daily = {day: second for second, rank, day, _ in uncovered if rank == DAY}
+    dailies_open_sessions = any(second == session_start(day) for day, second in daily.items())
+    on_their_date = {(rank, day) for second, rank, day, _ in uncovered if day == at(second).date()}
+
+    def contested_day(second, rank, day):
+        date = at(second).date()
+        return date if (rank, date) in on_their_date and not dailies_open_sessions else day
+
+    best = defaultdict(lambda: 10**9)
+    for second, rank, day, _ in uncovered:
+        best[contested_day(second, rank, day)] = min(best[contested_day(second, rank, day)], rank)
+
+    starts = defaultdict(list)
     prices = defaultdict(list)
-    for day, pieces_by_rank in sorted(days.items()):
-        rank = min(pieces_by_rank)
-        for second, price in pieces_by_rank[rank]:
+    for second, rank, day, price in uncovered:
+        if (rank == DAY) == (best[contested_day(second, rank, day)] == DAY):
             if SECONDS[width] < DAY:
                 date = day
                 origin = session_start(day) if has_sessions else 0
@@ -65,11 +91,12 @@ def modelled_bars(pieces, width, zone, opens, prefer):
             else:
                 date = {"1d": day, "1w": day - dt.timedelta(day.weekday()), "1mo": day.replace(day=1)}[width]
                 stamp = max(session_start(date), second) if rank == SECONDS[width] else session_start(date)
-            dates.setdefault(stamp, date)
-            prices[stamp].append(price)
+            key = stamp if SECONDS[width] < DAY else date
+            starts[key].append((at(stamp), date))
+            prices[key].append(price)
     return [
-        (at(stamp), dates[stamp], bar[0], max(bar), min(bar), bar[-1], len(bar))
-        for stamp, bar in sorted(prices.items())
+        (*min(starts[key]), bar[0], max(bar), min(bar), bar[-1], len(bar))
+        for key, bar in sorted(prices.items())
     ]
 
 

@@ -50,6 +50,8 @@ def export(
             **scope.passed,
             format=write_flags.format,
             opens=write_flags.opens,
+            closes=write_flags.closes,
+            calendar=write_flags.calendar,
             basis=write_flags.basis,
         )
     _show_report(report)
@@ -90,6 +92,8 @@ def convert(
             **span.passed,
             format=write_flags.format,
             opens=write_flags.opens,
+            closes=write_flags.closes,
+            calendar=write_flags.calendar,
             basis=write_flags.basis,
         )
     _show_report(report)

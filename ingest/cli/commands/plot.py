@@ -29,6 +29,8 @@ def plot(
     ] = None,
     timezone: flags.Timezone = None,
     opens: flags.Opens = None,
+    closes: flags.Closes = None,
+    calendar: flags.Calendar = None,
     at: Annotated[
         str | None, text_flag("TIME", "The book's moment, in UTC. Default: the last with a spread.")
     ] = None,
@@ -52,6 +54,8 @@ def plot(
         timeframe=timeframe,
         timezone=timezone,
         opens=opens,
+        closes=closes,
+        calendar=calendar,
         at=at,
         **span.passed,
         force=force,

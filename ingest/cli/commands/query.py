@@ -144,7 +144,9 @@ def ls(
     show.table(result._project(columns), max_rows, "Give a PATTERN to search, or --format csv for all.")
 
 
-def views(*, lake_flags: flags.LakeVersionFlags, scope: flags.ScopeFlags) -> None:
+def views(
+    *, lake_flags: flags.LakeVersionFlags, scope: flags.ScopeFlags, calendar: flags.Calendar = None
+) -> None:
     """Print SQL that sets up the same views in any DuckDB client.
 
     It lists the lake's files as they are now, so make it again after an ingest.
@@ -153,6 +155,6 @@ def views(*, lake_flags: flags.LakeVersionFlags, scope: flags.ScopeFlags) -> Non
     Example:
       ticklake views > views.sql && duckdb -init views.sql
     """
-    script = lake_flags.open().views(**scope.passed)
+    script = lake_flags.open().views(**scope.passed, calendar=calendar)
     with show.until_the_pipe_closes():
         print(script, end="")

@@ -51,7 +51,10 @@ def select_from_query(
     _require_values(session, view)
     if is_labelled:
         query_times.require_spacing(session, request.timeframe or "", options.timezone or "UTC")
-    limits = [*scope_filters(request.scope), *_bar_filters(request, view)]
+    limits = [
+        *scope_filters(request.input_scope if view == "trades" else request.scope),
+        *_bar_filters(request, view),
+    ]
     if request.scope.instruments:
         limits.append(f"instrument IN ({', '.join(map(literal, request.scope.instruments))})")
     select = f"SELECT * FROM _selected WHERE {' AND '.join(limits) or 'true'}"
@@ -72,7 +75,7 @@ def _run(
         query = session.lend(frame)
     else:
         query, files = with_typed_files(session, request.query, options)
-    runner = ScriptRunner(session, request.scope)
+    runner = ScriptRunner(session, request.input_scope)
     relation = runner.run(query)
     if relation is None:
         raise QueryError("--query must be a SELECT")

@@ -1,20 +1,21 @@
 """What to export and how, and what came of it."""
 
-import datetime as dt
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from ingest.common import timeframes
 from ingest.common.errors import UsageError
 from ingest.common.scope import Scope
 from ingest.common.short_repr import ShortRepr
+from ingest.common.trading_hours import TradingHours
 from ingest.common.wording import did_you_mean
 from ingest.formats import FORMATS
 from ingest.formats.base import Format
 from ingest.formats.options import ReadOptions
 from ingest.formats.ticks import MAX_DECIMALS
+from ingest.query.bars.bounds import with_days_around
+from ingest.query.bars.grids import timeframe_of
 from ingest.storage.location import Location
 
 _TARGETS = {name: known for name, known in FORMATS.items() if known.target}
@@ -79,7 +80,8 @@ class Request:
     scope: Scope = field(default_factory=Scope)
     view: str | None = None
     timeframe: str | None = None
-    opens: dt.time | None = None
+    hours: TradingHours = field(default_factory=TradingHours)
+    """The sessions by which `timeframe` cuts bars."""
     basis: str | None = None
     query: str | None = None
     data: Any = None
@@ -99,12 +101,22 @@ class Request:
             raise UsageError(f"unknown format {self.format!r}.{hint}")
         if self.format and self.by_extension not in (None, FORMATS[self.format]):
             raise UsageError(f"{self.out.name} has another format's extension than --format {self.format}")
-        if self.opens and not self.timeframe:
-            raise UsageError("--opens says where bars begin, so it needs --timeframe")
+        if self.hours.has_sessions and not self.timeframe:
+            raise UsageError(
+                "--opens, --closes and --calendar say how bars are cut, so each needs --timeframe"
+            )
+        if self.hours.calendar:
+            object.__setattr__(self, "options", replace(self.options, timezone=self.hours.zone))
         if self.timeframe is not None:
-            if (timeframe := timeframes.normalise(self.timeframe)) is None:
+            timeframe = timeframe_of(self.timeframe)
+            if timeframe is None:
                 raise UsageError(f"{self.timeframe!r} is no timeframe: write 30s, 1m, 4h, 1d, 1w or 1mo")
             object.__setattr__(self, "timeframe", timeframe)
+
+    @property
+    def input_scope(self) -> Scope:
+        """The rows that bars may be made of, since a session may have rows of other dates than its own."""
+        return with_days_around(self.scope) if self.timeframe and self.hours.cuts_days else self.scope
 
     @property
     def by_extension(self) -> Format | None:

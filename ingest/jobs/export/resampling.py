@@ -2,28 +2,29 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pyarrow as pa
 
 from ingest.common import timeframes
 from ingest.common.errors import ExportError
-from ingest.common.scope import DAY_NS, MAX_NS, MIN_NS, NOTHING, Scope
-from ingest.common.wording import counted
-from ingest.common.zones import to_utc
+from ingest.common.scope import MAX_NS, MIN_NS, NOTHING, Scope
+from ingest.common.trading_hours import TradingHours
 from ingest.jobs.export.request import Request
-from ingest.lake.catalog.entry_tables import rows_with, rows_without
+from ingest.lake.catalog.entry_tables import rows_with, rows_without, within
+from ingest.query.bars.bounds import notes_on_cut_bars, with_wanted_sessions, with_whole_bars
+from ingest.query.bars.calendars import with_calendars
+from ingest.query.bars.calls import with_sessions
 from ingest.query.bars.days_left_out import days_left_out
 from ingest.query.bars.grids import BarArguments
 from ingest.query.bars.shortcuts import with_shortcuts
 from ingest.query.planning.plan import QueryPlan
 from ingest.query.session import Session
-from ingest.query.sql_text import nullable
 
 RESAMPLED = "_resampled"
 """The table that holds the bars that are made."""
 _WHOLE_BARS = "_whole_bars"
 """The table that holds them as they would be if --start and --end cut none short."""
 _SECOND_NS = 10**9
+_LONGEST_CLOSURE_DAYS = 14
 
 
 def instruments_of(segments: pa.Table) -> frozenset[str]:
@@ -53,13 +54,16 @@ class Resampling:
         if request.view == "trades":
             self._views_left_out.add("bars")
 
-        trades = self._segments("trades")
-        bars = self._segments("bars")
+        scope = request.input_scope if request.hours.has_sessions else request.scope
+        trades = self._segments("trades", scope)
+        bars = self._segments("bars", scope)
         if request.basis:
             bars = rows_with(bars, "basis", [request.basis])
         trade_bars = rows_with(bars, "basis", ["trade"])
-        # With an opening, even bars of the very width have to be put on its grid.
-        to_resample = trade_bars if request.opens else rows_without(trade_bars, "timeframe", [self._width])
+        # With sessions, even bars of the very width have to be put on their grid.
+        to_resample = trade_bars
+        if not request.hours.has_sessions:
+            to_resample = rows_without(trade_bars, "timeframe", [self._width])
         if not can_be_made:
             to_resample = to_resample.slice(0, 0)
         stored_timeframes = to_resample["timeframe"].unique().to_pylist()
@@ -71,13 +75,12 @@ class Resampling:
         )
         replaced_bars = rows_with(trade_bars, "instrument", self.instruments)
         self.used = {"trades": trades, "bars": rows_with(replaced_bars, "timeframe", [*fitting, self._width])}
-        stored = rows_with(bars, "timeframe", [self._width])
+        stored = rows_with(within(bars, request.scope), "timeframe", [self._width])
         stored = rows_without(stored, "path", replaced_bars["path"].to_pylist())
         self.stored = rows_without(stored, "instrument", instruments_of(trades))
 
-    def _segments(self, view: str) -> pa.Table:
-        scope = NOTHING if view in self._views_left_out else self._request.scope
-        return self._session.planner.segments(view, scope)
+    def _segments(self, view: str, scope: Scope) -> pa.Table:
+        return self._session.planner.segments(view, NOTHING if view in self._views_left_out else scope)
 
     def refuse_missing_instruments(self) -> None:
         """Raise ExportError if an instrument would be left out altogether, since its bars are too coarse."""
@@ -94,57 +97,40 @@ class Resampling:
         scope = self._request.scope
         has_bounds = scope != scope.all_time
         if has_bounds:
-            self._fill(_WHOLE_BARS, _with_whole_bars(scope, self._width))
+            width_ns = (timeframes.seconds(self._width) or 0) * _SECOND_NS
+            self._fill(_WHOLE_BARS, with_whole_bars(scope, width_ns))
         self._fill(RESAMPLED, scope)
 
         notes = []
         if self.too_coarse.num_rows:
             instruments = self.instruments | instruments_of(self.too_coarse)
-            self._session.define(self._plan("_days_left_out", replace(scope, instruments=instruments)))
+            plan = self._session.planner.plan_whole(
+                ["_days_left_out"], replace(scope, instruments=instruments)
+            )
+            self._session.define(self._without_views_left_out(plan))
             notes += days_left_out(self._session, self._width)
         if has_bounds:
-            columns = "instrument, ts, open, high, low, close, volume"
+            columns = "instrument, unix_ns, open, high, low, close, volume"
             cut_bars = f"SELECT {columns} FROM {RESAMPLED} EXCEPT SELECT {columns} FROM {_WHOLE_BARS}"
             notes += _notes_on_cut_bars(self._session, cut_bars)
         return notes
 
     def _fill(self, table: str, scope: Scope) -> None:
         """Create a table with the bars of the rows in a scope."""
-        arguments = BarArguments.of(self._width, self._request.options.timezone, self._request.opens)
-        plan = self._plan("_ohlcv", replace(scope, instruments=self.instruments))
-        self._session.define(with_shortcuts(self._session, plan, [arguments]))
-        bars = (
-            f"_ohlcv(asked_symbols := NULL, is_for_all := true, asked_width := {nullable(arguments.width)}, "
-            f"asked_zone := {nullable(arguments.timezone)}, asked_opens := {nullable(arguments.opens)}, "
-            "asked_source := NULL, asked_prefer := 'trades', prefers_the_width := true)"
-        )
-        self._session.run([f"CREATE TABLE {table} AS FROM {bars}"])
-
-    def _plan(self, macro: str, scope: Scope) -> QueryPlan:
-        """Plan a macro so that it sees nothing of the views that the export leaves out."""
+        arguments = BarArguments.of(self._width, self._request.hours)
         planner = self._session.planner
-        plan = planner.plan_whole([macro], scope)
-        empty_views = {view: planner.plan_view(view, NOTHING) for view in self._views_left_out}
-        return replace(plan, views={**plan.views, **empty_views})
+        plan = planner.plan_whole(["_ohlcv"], replace(scope, instruments=self.instruments))
+        plan = self._without_views_left_out(with_sessions(planner, plan, arguments))
+        self._session.define(with_shortcuts(self._session, plan, [arguments]))
+        self._session.run([f"CREATE TABLE {table} AS FROM {arguments.bars_sql(prefers_the_width=True)}"])
 
-
-def _with_whole_bars(scope: Scope, width: str) -> Scope:
-    """Widen a scope enough to hold the whole of each bar that it has a part of."""
-    seconds = timeframes.seconds(width) or 0
-    # A month counts as 30 days and may have 31, and a session may lie two days from a row's `date`.
-    days = seconds * 31 // 30 // timeframes.DAY + 2
-    reach_ns = seconds * _SECOND_NS if seconds < timeframes.DAY else days * DAY_NS
-
-    def moved(bound: int | None, step: int) -> int | None:
-        return None if bound is None else bound + step
-
-    return replace(
-        scope,
-        first_day=moved(scope.first_day, -days),
-        last_day=moved(scope.last_day, days),
-        first_ns=moved(scope.first_ns, -reach_ns),
-        last_ns=moved(scope.last_ns, reach_ns),
-    )
+    def _without_views_left_out(self, plan: QueryPlan) -> QueryPlan:
+        """Return a plan that sees nothing of the views that the export leaves out."""
+        views = dict(plan.views)
+        for name, view_plan in plan.views.items():
+            if view_plan.view in self._views_left_out:
+                views[name] = self._session.planner.plan_view(view_plan.view, NOTHING)
+        return replace(plan, views=views)
 
 
 def bars_of_trades(session: Session, request: Request, trades: str) -> tuple[str, list[str]]:
@@ -153,11 +139,16 @@ def bars_of_trades(session: Session, request: Request, trades: str) -> tuple[str
     A query sees nothing of a lake beyond --start and --end. So a bar counts as cut short if a trade just
     beyond them would have been in it.
     """
-    zone = request.options.timezone
-    grid = ", ".join(map(nullable, (request.timeframe, zone, request.opens)))
+    hours = request.hours
+    grid = BarArguments.of(request.timeframe, hours).grid_sql
     # A session is looked for near `date`, and a query may have put any day there.
-    date = "ts::DATE" if zone or request.opens else "date"
-    session.define_names(["_pieces_of_trades", "_bars_of_pieces"])
+    date = "ts::DATE" if hours.cuts_days else "date"
+    plan = session.planner.plan_whole(["_pieces_of_trades", "_bars_of_pieces"])
+    if hours.calendar:
+        day = "ts::DATE - DATE '1970-01-01'"
+        ((first_day, last_day),) = session.rows(f"SELECT min({day}), max({day}) FROM ({trades})")
+        plan = with_calendars(plan, [hours.calendar], range(first_day or 0, (last_day or 0) + 1))
+    session.define(with_wanted_sessions(plan, request.scope) if hours.cuts_days else plan)
     session.run(
         [
             f"CREATE VIEW _query_trades AS SELECT * REPLACE ({date} AS date) FROM ({trades})",
@@ -165,13 +156,14 @@ def bars_of_trades(session: Session, request: Request, trades: str) -> tuple[str
         ]
     )
     bars = f"SELECT * FROM _bars_of_pieces('_pieces', {grid})"
-    times_beyond = _times_just_beyond(request.scope, zone or "UTC")
+    times_beyond = _times_just_beyond(request.scope, hours)
     if not times_beyond:
         return bars, []
 
+    session.run([f"CREATE TABLE {RESAMPLED} AS {bars}"])
+    session.define_macro("_wanted_sessions")  # From here on, that is all of them.
     session.run(
         [
-            f"CREATE TABLE {RESAMPLED} AS {bars}",
             "CREATE VIEW _pieces_beyond AS "
             "SELECT piece.* REPLACE (time_ns AS unix_ns, _time(time_ns)::DATE AS date) "
             f"FROM (FROM _pieces LIMIT 1) AS piece, unnest({times_beyond}::BIGINT[]) AS beyond(time_ns)",
@@ -181,30 +173,24 @@ def bars_of_trades(session: Session, request: Request, trades: str) -> tuple[str
     return f"SELECT * FROM {RESAMPLED}", _notes_on_cut_bars(session, cut_bars)
 
 
-def _times_just_beyond(scope: Scope, zone: str) -> list[int]:
-    """Return the last instant before a scope and the first after it, where it has such bounds."""
-
-    def midnight(day: int) -> int:
-        wall_ns = min(max(day * DAY_NS, MIN_NS), MAX_NS)
-        return int(to_utc(np.array([wall_ns]), zone, _SECOND_NS)[0])
-
-    first_ns = scope.first_ns if scope.first_day is None else midnight(scope.first_day)
-    last_ns = scope.last_ns if scope.last_day is None else midnight(scope.last_day + 1) - 1
+def _times_just_beyond(scope: Scope, hours: TradingHours) -> list[int]:
+    """Return the last instant of trading before a scope and the first after it, where it has such bounds."""
     times = []
-    if first_ns is not None:
-        times.append(first_ns - 1)
-    if last_ns is not None:
-        times.append(last_ns + 1)
+    if scope.first_ns is not None:
+        times.append(scope.first_ns - 1)
+    if scope.last_ns is not None:
+        times.append(scope.last_ns + 1)
+
+    known = hours.known_days
+    if scope.first_day is not None and scope.first_day - 1 in known:
+        earlier = hours.sessions(max(scope.first_day - _LONGEST_CLOSURE_DAYS, known[0]), scope.first_day - 1)
+        times += (earlier.closes_ns[-1:] - 1).tolist()
+    if scope.last_day is not None and scope.last_day + 1 in known:
+        later = hours.sessions(scope.last_day + 1, min(scope.last_day + _LONGEST_CLOSURE_DAYS, known[-1]))
+        times += later.opens_ns[:1].tolist()
     return [time_ns for time_ns in times if MIN_NS < time_ns < MAX_NS]
 
 
 def _notes_on_cut_bars(session: Session, cut_bars: str) -> list[str]:
     """Return a note if a SELECT of the bars that were cut short has any rows."""
-    ((count, symbol, first_time),) = session.rows(
-        f"SELECT count(*), arg_min(instrument, ts), min(ts)::TIMESTAMP::VARCHAR FROM ({cut_bars})"
-    )
-    if not count:
-        return []
-    return [
-        f"--start or --end cuts {counted(count, 'bar')} short, such as that of {symbol} from {first_time} UTC"
-    ]
+    return notes_on_cut_bars(session.rows(f"SELECT unix_ns, instrument FROM ({cut_bars})"))

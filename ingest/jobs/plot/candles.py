@@ -8,6 +8,7 @@ import pyarrow as pa
 from ingest.common import timeframes
 from ingest.common.errors import QueryError
 from ingest.common.scope import DAY_NS
+from ingest.common.trading_hours import TradingHours
 from ingest.jobs.plot.queries import BarSeries, ChartQueries
 from ingest.jobs.plot.widths import MAX_INTERVALS, Grid, candidate_widths, parse_width, seconds_of
 
@@ -62,7 +63,7 @@ def fetch_candles(queries: ChartQueries, grid: Grid) -> Candles:
 
     width = str(used_grid.timeframe)
     warnings = []
-    fell_back_to_utc = (used_grid.timezone, used_grid.opens) != (grid.timezone, grid.opens)
+    fell_back_to_utc = used_grid.hours != grid.hours
     if fell_back_to_utc and width != prices.finest:
         warnings.append(
             f"{queries.symbol}'s stored bars do not fit {width} candles by that clock, "
@@ -108,12 +109,14 @@ def _fetch_first_that_fits(
     """Try each width by the user's clock and then in UTC. Return the first grid that works, and its candles.
 
     Only making the candles shows whether a stored bar lies across two. In UTC, none lies across two days.
+    Sessions that leave rows out are never given up, since the chart would show other prices.
     """
+    hours = user_grid.hours
     grids = []
     for width in widths:
         grids.append(user_grid._replace(timeframe=width))
-        if user_grid.timezone is not None or user_grid.opens is not None:
-            grids.append(Grid(width, timezone=None, opens=None))
+        if hours.cuts_days and hours.closes is None and hours.calendar is None:
+            grids.append(Grid(width, TradingHours()))
     *earlier_grids, last_grid = grids
     for grid in earlier_grids:
         with suppress(QueryError):
@@ -127,6 +130,8 @@ def _fetch_bars(queries: ChartQueries, prices: _Prices, grid: Grid) -> pa.Table:
         bars = queries.traded_candles(grid, limit=MAX_INTERVALS + 1)
     else:
         bars = queries.view_candles(grid, limit=MAX_INTERVALS + 1)
+    if not bars.num_rows and grid.hours.cuts_days and timeframes.makes(prices.finest, str(grid.timeframe)):
+        raise QueryError(f"{queries.symbol} has no prices in those sessions; see `ticklake ls`")
     if not bars.num_rows:
         raise QueryError(
             f"{queries.symbol}'s {prices.finest} bars make no {grid.timeframe} candles; try --kind calendar"

@@ -48,8 +48,10 @@ def plot(
         ) from None
     if out:
         refuse_precious_output(session.lake, out)
-    display_zone = zone(grid.timezone or "UTC")
-    queries = ChartQueries(session, symbol, scope)
+    display_zone = zone(grid.hours.zone)
+    queries = ChartQueries(
+        session, symbol, scope, chooses_sessions=kind == "candles" and grid.hours.cuts_days
+    )
     nothing_there = f"the lake has nothing for {symbol} then; see `ticklake ls`"
     if not queries.has_any_files():
         raise QueryError(" ".join(queries.scope_warnings()) or nothing_there)

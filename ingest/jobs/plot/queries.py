@@ -9,6 +9,9 @@ from ingest.common.scope import Scope, date_of, datetime_of
 from ingest.common.tables import BOOK
 from ingest.jobs.plot.widths import Grid
 from ingest.lake.catalog.entry_tables import within
+from ingest.query.bars.bounds import with_days_around, with_wanted_sessions
+from ingest.query.bars.calendars import days_of, with_calendars
+from ingest.query.bars.calls import with_sessions
 from ingest.query.bars.days_left_out import days_left_out
 from ingest.query.bars.grids import BarArguments
 from ingest.query.bars.shortcuts import with_shortcuts
@@ -17,7 +20,7 @@ from ingest.query.books.replaying import BooksRequest
 from ingest.query.planning.plan import QueryPlan
 from ingest.query.planning.plan_warnings import plan_warnings
 from ingest.query.session import Session
-from ingest.query.sql_text import literal, nullable
+from ingest.query.sql_text import literal
 
 
 class BarSeries(NamedTuple):
@@ -47,9 +50,11 @@ class DaySpan(NamedTuple):
 class ChartQueries:
     """The queries for one chart of one instrument. The macros that they call are in sql/."""
 
-    def __init__(self, session: Session, symbol: str, scope: Scope) -> None:
+    def __init__(self, session: Session, symbol: str, scope: Scope, chooses_sessions: bool = False) -> None:
+        """With `chooses_sessions`, the scope's dates are those of sessions, which may have rows of others."""
         self.symbol = symbol
-        self.scope = scope
+        self.scope = with_days_around(scope) if chooses_sessions else scope
+        self._asked_scope = scope
         self._session = session
 
     # From the catalog
@@ -90,7 +95,7 @@ class ChartQueries:
 
     def select_view_prices(self, view: str, series: BarSeries | None) -> PriceExtent:
         """Choose a view, or one series of `bars`, to make `view_candles` of, and return its extent."""
-        self._define(f"_{view}_as_pieces", "_bars_of_pieces")
+        self._define(f"_{view}_as_pieces")
         select = f"FROM _{view}_as_pieces()"
         if series:
             select += f" WHERE timeframe = {literal(series.timeframe)} AND basis = {literal(series.basis)}"
@@ -105,23 +110,26 @@ class ChartQueries:
 
     def traded_candles(self, grid: Grid, limit: int) -> pa.Table:
         """Return the first candles of trades and trade bars, as ohlcv() makes them."""
-        width, zone, opens = map(nullable, grid)
-        plan = self._session.planner.plan_whole(["ohlcv_all"], self.scope)
-        arguments = BarArguments.of(grid.timeframe, grid.timezone, grid.opens)
+        arguments = BarArguments.of(grid.timeframe, grid.hours)
+        planner = self._session.planner
+        plan = with_sessions(planner, planner.plan_whole(["_ohlcv"], self._asked_scope), arguments)
         self._session.define(with_shortcuts(self._session, plan, [arguments]))
-        candles = f"ohlcv_all({width}, timezone := {zone}, opens := {opens})"
-        return self._session.table(f"FROM {candles} ORDER BY unix_ns LIMIT {limit}")
+        return self._session.table(f"FROM {arguments.bars_sql()} ORDER BY unix_ns LIMIT {limit}")
 
     def view_candles(self, grid: Grid, limit: int) -> pa.Table:
         """Return the first candles of what `select_view_prices` chose."""
-        width, zone, opens = map(nullable, grid)
+        plan = self._session.planner.plan_whole(["_bars_of_pieces"], self.scope)
+        if grid.hours.calendar:
+            plan = with_calendars(plan, [grid.hours.calendar], days_of([self._all_files()]))
+        self._session.define(with_wanted_sessions(plan, self._asked_scope))
+        grid_sql = BarArguments.of(grid.timeframe, grid.hours).grid_sql
         return self._session.table(
-            f"FROM _bars_of_pieces('_drawn', {width}, {zone}, {opens}) ORDER BY unix_ns LIMIT {limit}"
+            f"FROM _bars_of_pieces('_drawn', {grid_sql}) ORDER BY unix_ns LIMIT {limit}"
         )
 
     def days_left_out(self, width: str) -> list[str]:
         """Return warnings about the days whose stored bars cannot make candles of this width."""
-        self._define("_days_left_out")
+        self._session.define_names(["_days_left_out"], self._asked_scope)
         return days_left_out(self._session, width)
 
     # For the book at one time

@@ -1,11 +1,12 @@
 """Choose the width of a chart's intervals, so that the data can fill them and they are not too many."""
 
-import datetime as dt
 import math
 from typing import NamedTuple
 
 from ingest.common import timeframes
 from ingest.common.errors import UsageError
+from ingest.common.trading_hours import TradingHours
+from ingest.query.bars.grids import timeframe_of
 
 MAX_INTERVALS = 5000
 """A chart with more candles or books than this is refused."""
@@ -13,11 +14,10 @@ ROUND_WIDTHS = ("1s", "5s", "15s", "1m", "5m", "15m", "30m", "1h", "4h", "1d", "
 
 
 class Grid(NamedTuple):
-    """How time is cut into candles, as for ohlcv(): their width, and the zone and hour at which days open."""
+    """How time is cut into candles, as for ohlcv(): their width, and the sessions."""
 
     timeframe: str | None
-    timezone: str | None
-    opens: dt.time | None
+    hours: TradingHours
 
 
 def seconds_of(timeframe: str) -> int:
@@ -27,7 +27,7 @@ def seconds_of(timeframe: str) -> int:
 
 def parse_width(text: str, finest: str) -> str:
     """Normalise the user's width. Refuse one that data of the `finest` timeframe does not add up to."""
-    width = timeframes.normalise(text) or ""
+    width = timeframe_of(text) or ""
     finest_seconds = seconds_of(finest) or 1
     is_multiple = seconds_of(width) % finest_seconds == 0 or timeframes.months(width) > 0
     if seconds_of(width) < finest_seconds or not is_multiple:

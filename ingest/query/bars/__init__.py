@@ -1,1 +1,1 @@
-"""What ohlcv() needs besides its SQL: the choice of a quicker way, minute summaries, and a warning."""
+"""What ohlcv() needs besides its SQL: sessions, quicker ways, minute summaries, and warnings."""

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from ingest.common.scope import Scope
 from ingest.lake.catalog.entry_tables import rows_with
+from ingest.query.bars.bounds import INPUT_MACROS
 from ingest.query.bars.grids import MINUTE_NS, BarArguments, bar_calls, constant_arguments, grid_of
 from ingest.query.bars.plain import plain_aggregate
 from ingest.query.bars.summaries import summarise
@@ -49,11 +50,18 @@ def with_shortcuts(
     if len(grids) < len(calls):
         return plan
     wanted = Scope(plan.names["_ohlcv"].instruments)
-    trades = plan.views["trades"].narrowed(wanted)
-    rewrites = {}
+    trades, bars = (plan.views.get(INPUT_MACROS[view], plan.views[view]) for view in ("trades", "bars"))
+    trades = trades.narrowed(wanted)
+    trade_bars = rows_with(bars.segments, "basis", ["trade"])
+    rewrites = dict(plan.rewrites)
+    if len(trade_bars["timeframe"].unique()) + bool(trades.segments.num_rows) <= 1:
+        rewrites["_uncovered_pieces"] = Rewrite("(pieces_table) AS TABLE FROM query_table(pieces_table)", ())
 
+    # Stored bars that are preferred may cover a part of a minute.
+    splits_minutes = trade_bars.num_rows and any(call.prefer != "trades" for call in calls)
+    keeps_minutes_whole = all(grid.keeps_minutes_whole for grid in grids) and not splits_minutes
     # Whoever has every file verified, as an export does, wants the answer from those files.
-    if all(grid.keeps_minutes_whole for grid in grids) and not session.checks.is_required:
+    if keeps_minutes_whole and not session.checks.is_required:
         adds_minutes_up = any(grid.width_ns > MINUTE_NS for grid in grids)
         summarised = _read_summaries(session, trades, adds_minutes_up, lend or session.lend)
         if summarised:
@@ -62,7 +70,6 @@ def with_shortcuts(
     # The plain aggregate takes all the rows of a view, so no other part of the query may have widened that.
     is_alone = len(calls) == 1 and plan.names["trades"] == plan.names["bars"] == plan.names["_ohlcv"]
     if is_alone and calls[0].source is None and calls[0].prefer in ("trades", "bars"):
-        trade_bars = rows_with(plan.views["bars"].segments, "basis", ["trade"])
         plain = plain_aggregate(grids[0], trades.segments, trade_bars)
         if plain:
             logger.debug("bars are made by a plain aggregate")

@@ -72,7 +72,7 @@ class QueryPlan:
     names: Mapping[str, Scope] = field(default_factory=dict)
     """Those names and all that they rely on, in the order in which to define them."""
     views: Mapping[str, ViewPlan] = field(default_factory=dict)
-    """The plans of those names that read data files."""
+    """The plans of those names that read data files. A macro that has one reads it in place of its SQL."""
     rewrites: Mapping[str, Rewrite] = field(default_factory=dict)
     """By the name of the macro that each stands for."""
 

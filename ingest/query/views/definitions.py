@@ -8,7 +8,7 @@ from pathlib import Path
 from ingest.query.sql_text import words
 
 _STATEMENT = re.compile(r"^CREATE (TYPE|VIEW|MACRO) (\w+)(.*?);$", re.MULTILINE | re.DOTALL)
-_COMMENT = re.compile(r"\s*--.*")
+_COMMENT = re.compile(r"\s*--(?![a-z]).*")  # but not a --flag in a message
 _COLUMN = re.compile(r"(\w+) ([A-Z]+)\s*[,)]")
 _STRING = re.compile("'[^']*'")
 

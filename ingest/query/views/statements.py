@@ -51,7 +51,7 @@ class ViewWriter:
         """Return what defines one of a plan's names."""
         if name in plan.rewrites:
             return Definition(name, "MACRO", plan.rewrites[name].body)
-        if name in definitions().macros:
+        if name in definitions().macros and name not in plan.views:
             return macro_definition(name)
         if name in plan.views:
             select = self.select(plan.views[name])
@@ -82,7 +82,10 @@ class ViewWriter:
 
     def script(self, plan: QueryPlan) -> str:
         """Return the statements that create all of a plan's names, as the text of a file."""
-        statements = ["SET TimeZone = 'UTC'", *(self.definition(plan, name).create() for name in plan.names)]
+        statements = [
+            "SET TimeZone = 'UTC'",
+            *(self.definition(plan, name).create() for name in plan.names_to_define()),
+        ]
         return _SCRIPT_HEAD + "".join(f"\n{statement};\n" for statement in statements)
 
 
