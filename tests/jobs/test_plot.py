@@ -118,6 +118,21 @@ def test_a_missing_weekend_is_a_gap_only_if_the_market_trades_then(days_a_week, 
     assert without_data.get_text().endswith(f"day with none ({len(missing)})")
 
 
+@pytest.mark.slow
+def test_with_a_calendar_a_holiday_is_not_a_missing_day():
+    pytest.importorskip("exchange_calendars")
+    good_friday = MONDAY + 25 * DAY
+    without_data = (MONDAY + 2 * DAY, good_friday)
+    lake = lake_with_bars(
+        [day for day in every(DAY, 30) if day.weekday() < 5 and day not in without_data], "1d"
+    )
+    (legend,) = lake.plot("A", kind="calendar", calendar="XNYS").legends
+    assert [text.get_text() for text in legend.get_texts()[1:]] == [
+        "XNYS trading day with none (1)",
+        "closed",
+    ]
+
+
 def test_one_working_saturday_does_not_make_every_weekend_a_gap():
     working_saturday = MONDAY + 12 * DAY
     days = [day for day in every(DAY, 40) if day.weekday() < 5 or day == working_saturday]

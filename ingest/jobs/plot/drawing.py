@@ -143,9 +143,9 @@ class _OpenDays(NamedTuple):
     closed_label: str | None
 
 
-def _open_days(days: Vector, has_data: Vector, hours: TradingHours | None) -> _OpenDays:
+def _open_days(days: Vector, has_data: Vector, hours: TradingHours) -> _OpenDays:
     """Go by the exchange's calendar, or else by the days of the week that have data."""
-    if hours and hours.calendar:
+    if hours.calendar:
         numbers = days.astype(np.int64)
         is_open = np.isin(numbers, hours.trading_days(int(numbers[0]), int(numbers[-1])))
         return _OpenDays(is_open, f"{hours.calendar} trading day", "closed")
@@ -154,7 +154,7 @@ def _open_days(days: Vector, has_data: Vector, hours: TradingHours | None) -> _O
     return _OpenDays(np.is_busday(days, week), open_label, None if all(week) else "weekend")
 
 
-def calendar(title: str, rows_by_day: Mapping[dt.date, int], hours: TradingHours | None = None) -> Figure:
+def calendar(title: str, rows_by_day: Mapping[dt.date, int], hours: TradingHours) -> Figure:
     """Draw a cell for each day, in a line for each month or, for a long history, for each year.
 
     If `hours` has an exchange's calendar, only its trading days can be missing.

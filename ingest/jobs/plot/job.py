@@ -71,7 +71,7 @@ def plot(
         rows_by_day = queries.rows_by_day()
         if not rows_by_day:
             raise QueryError(nothing_there)
-        figure = drawing.calendar(f"{symbol}: days covered", rows_by_day)
+        figure = drawing.calendar(f"{symbol}: days covered", rows_by_day, grid.hours)
 
     if out:
         with atomic_output(out, force=force) as path:
