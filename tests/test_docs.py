@@ -172,6 +172,8 @@ def test_every_config_key_and_library_name_is_documented():
 def test_every_link_leads_somewhere():
     for path in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", path.read_text(encoding="utf-8")):
+            if target.startswith("https://"):  # Tests reach no other host.
+                continue
             linked = path.parent / target if target else path
             assert linked.exists(), (path, target)
             if anchor:
