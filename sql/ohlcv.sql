@@ -56,7 +56,7 @@ CREATE MACRO _end_of_piece(time_ns, seconds) AS time_ns + greatest(_nanoseconds(
 
 -- Drops each piece of under a day that reaches into a stretch of a better kind. A stretch runs from the first to
 -- the last piece that a source has on one `date`, so the choice is the same whatever zone is asked for.
--- Where there is only one kind, the planner puts a macro that drops nothing in its place.
+-- Where there is only one kind, the planner puts a macro that drops nothing in its place, and in that of step 3.
 CREATE MACRO _uncovered_pieces(pieces_table) AS TABLE
 WITH stretches AS MATERIALIZED (
     SELECT instrument, preference, date, min(unix_ns) AS first_ns, _end_of_piece(max(unix_ns), seconds) AS end_ns
@@ -269,7 +269,7 @@ GROUP BY instrument, bar, width_name;
 CREATE MACRO _bars_of_pieces(pieces_table, asked_width, asked_zone, asked_opens, asked_closes, asked_calendar) AS TABLE
 WITH grid AS MATERIALIZED (FROM _grid(asked_width, asked_zone, asked_opens, asked_closes, asked_calendar)),
      all_parts AS MATERIALIZED (FROM _parts(pieces_table, 'grid')),
-     kept_parts AS (FROM _preferred_parts('all_parts'))
+     kept_parts AS (FROM main._preferred_parts('all_parts'))
 FROM _bars_of_parts('kept_parts', 'grid');
 
 -- A row for a symbol, or for each different one of a list.

@@ -11,6 +11,7 @@ from ingest.common.trading_hours import TradingHours
 from ingest.query.bars.bounds import notes_on_cut_bars, with_whole_bars, with_whole_sessions
 from ingest.query.bars.calendars import with_calendars
 from ingest.query.bars.grids import BarArguments, BarGrid, bar_calls, constant_arguments, grid_of
+from ingest.query.bars.shortcuts import with_shortcuts
 from ingest.query.planning.constants import Constants
 from ingest.query.planning.plan import QueryPlan
 from ingest.query.planning.planner import Planner
@@ -90,7 +91,8 @@ def _bounds_within_bars(scope: Scope, grid: BarGrid) -> Iterator[tuple[int, Scop
 
 def _bars(planner: Planner, scope: Scope, arguments: BarArguments) -> set[tuple[Any, ...]]:
     session = Session(planner, Database.SHARED)
-    session.define(with_sessions(planner, planner.plan_whole(["_ohlcv"], scope), arguments))
+    plan = with_sessions(planner, planner.plan_whole(["_ohlcv"], scope), arguments)
+    session.define(with_shortcuts(session, plan, [arguments]))
     # As text, NaN equals itself. A sum's last digit depends on the order of adding.
     values = "[open, high, low, close]::VARCHAR || coalesce(printf('%.12g', volume), '')"
     return set(session.rows(f"SELECT unix_ns, instrument, {values} FROM {arguments.bars_sql()}"))

@@ -22,6 +22,7 @@ from ingest.query.views.definitions import dependencies
 logger = logging.getLogger(__name__)
 Lender = Callable[[pa.Table], str]
 """It makes a table readable, and returns the SELECT that reads it."""
+_KEEPS_EVERY_ROW = Rewrite("(rows_table) AS TABLE FROM query_table(rows_table)", ())
 
 
 def with_shortcuts_for_query(
@@ -54,8 +55,9 @@ def with_shortcuts(
     trades = trades.narrowed(wanted)
     trade_bars = rows_with(bars.segments, "basis", ["trade"])
     rewrites = dict(plan.rewrites)
-    if len(trade_bars["timeframe"].unique()) + bool(trades.segments.num_rows) <= 1:
-        rewrites["_uncovered_pieces"] = Rewrite("(pieces_table) AS TABLE FROM query_table(pieces_table)", ())
+    kinds_of_record = len(trade_bars["timeframe"].unique()) + bool(trades.segments.num_rows)
+    if kinds_of_record <= 1:  # There is nothing to choose between.
+        rewrites["_uncovered_pieces"] = rewrites["_preferred_parts"] = _KEEPS_EVERY_ROW
 
     # Stored bars that are preferred may cover a part of a minute.
     splits_minutes = trade_bars.num_rows and any(call.prefer != "trades" for call in calls)
