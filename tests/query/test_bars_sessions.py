@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ingest import QueryError, ReadOptions, TicklakeWarning, UsageError, WriteOptions, convert, open_file
+from ingest import (
+    ExportError,
+    QueryError,
+    ReadOptions,
+    TicklakeWarning,
+    UsageError,
+    WriteOptions,
+    convert,
+    open_file,
+)
 from ingest.common import timeframes
 from ingest.query.bars.grids import timeframe_of
 from tests.support.helpers import rows, value
@@ -202,6 +211,15 @@ def test_a_query_says_when_a_time_cuts_a_bar(lake, start, end, cut):
     with warnings.catch_warnings(record=True, action="always", category=TicklakeWarning) as caught:
         rows(lake, "FROM ohlcv('A', '1h')", start=f"2024-03-04 {start}", end=f"2024-03-04 {end}")
     assert [f"cuts {cut} bar" in str(warning.message) for warning in caught] == ([True] if cut else [])
+
+
+def test_an_export_says_what_its_sessions_cannot_do(lake):
+    lake.write(trades("2024-03-04 10:00", 2, "1h"), source="day")
+    lake.write(trades("2024-03-04 20:00", 2, "1h").assign(instrument="NIGHT"), source="night")
+    hours = {"timeframe": "1h", "closes": "16:00"}
+    assert "no trades or trade bars of NIGHT" in lake.export("a.ute", **hours).notes[0]
+    with pytest.raises(ExportError, match="ohlcv"):
+        lake.export("b.ute", query="FROM ohlcv('A', '1h')", **hours)
 
 
 def test_sql_and_python_read_a_width_alike(lake):

@@ -42,6 +42,8 @@ def select_from_query(
     view = query_columns.choose_view(given, request, list(target.exports.keeps))
     used = _select(given, request, options, view, bool(files))
     is_labelled = view == "bars" and "timeframe" not in used
+    if view == "bars" and (request.hours.closes or request.hours.calendar):
+        raise ExportError("the query's bars are written as they are: give `closes` or `calendar` to ohlcv()")
     if view == "bars":
         is_labelled |= _normalise_timeframes(session, request.timeframe)
         if query_times.written_day(given) is None:

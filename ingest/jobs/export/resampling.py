@@ -8,6 +8,7 @@ from ingest.common import timeframes
 from ingest.common.errors import ExportError
 from ingest.common.scope import MAX_NS, MIN_NS, NOTHING, Scope
 from ingest.common.trading_hours import TradingHours
+from ingest.common.wording import some_of
 from ingest.jobs.export.request import Request
 from ingest.lake.catalog.entry_tables import rows_with, rows_without, within
 from ingest.query.bars.bounds import notes_on_cut_bars, with_wanted_sessions, with_whole_bars
@@ -109,11 +110,25 @@ class Resampling:
             )
             self._session.define(self._without_views_left_out(plan))
             notes += days_left_out(self._session, self._width)
+        if self._request.hours.has_sessions:
+            notes += self._notes_on_instruments_left_out()
         if has_bounds:
             columns = "instrument, unix_ns, open, high, low, close, volume"
             cut_bars = f"SELECT {columns} FROM {RESAMPLED} EXCEPT SELECT {columns} FROM {_WHOLE_BARS}"
             notes += _notes_on_cut_bars(self._session, cut_bars)
         return notes
+
+    def _notes_on_instruments_left_out(self) -> list[str]:
+        """Name the instruments that were asked for, or have rows on the dates, and have none in a session."""
+        scope = self._request.scope
+        expected = scope.instruments or frozenset().union(
+            *(instruments_of(within(segments, scope)) for segments in self.used.values())
+        )
+        made = {symbol for (symbol,) in self._session.rows(f"SELECT DISTINCT instrument FROM {RESAMPLED}")}
+        left_out = sorted((expected & self.instruments) - made)
+        return (
+            [f"the chosen sessions have no trades or trade bars of {some_of(left_out)}"] if left_out else []
+        )
 
     def _fill(self, table: str, scope: Scope) -> None:
         """Create a table with the bars of the rows in a scope."""
