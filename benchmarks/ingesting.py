@@ -27,7 +27,7 @@ from benchmarks.measure import (
     run_process,
     ticklake_command,
 )
-from ingest import Input, open_file
+from ingest import Input, ReadOptions, open_file
 from ingest.common.threads import cpu_count
 from ingest.formats import FORMATS, TABLES
 from ingest.formats.base import ReadRequest, Source
@@ -132,6 +132,14 @@ def csv_trades(bench: Bench) -> Iterator[Figure]:
     )
     work = f"Ingest {in_words(row_count)} trades from CSV"
     yield Figure(work, seconds, "DuckDB copying them to Parquet", duckdb_seconds)
+
+    options = ReadOptions(
+        select="SELECT * REPLACE (price::DOUBLE / 100 AS price) FROM file WHERE size <> '0'"
+    )
+    (seconds,) = median_seconds(
+        bench.rounds, partial(ingest_into, out, Input(path, options)), before_each=partial(delete, out)
+    )
+    yield Figure(f"{work} with a select", seconds, "DuckDB copying them to Parquet", duckdb_seconds)
 
 
 def unchanged_files(bench: Bench) -> Iterator[Figure]:

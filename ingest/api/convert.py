@@ -51,7 +51,7 @@ def convert(
     with tempfile.TemporaryDirectory(prefix="ticklake-") as folder:
         lake = Lake(folder, storage_options=storage_options)
         report = _ingest_the_input(
-            lake, item, instrument, timeframe and (timeframe_of(timeframe) or timeframe)
+            lake, item, instrument, timeframe and (timeframe_of(timeframe) or timeframe), basis
         )
         formats = {source.format for source in report.sources}
         selection: dict[str, Any] = {
@@ -82,8 +82,17 @@ def convert(
     return replace(exported, notes=[*(f"{name}: {text}" for name, text in report.notes), *exported.notes])
 
 
-def _ingest_the_input(lake: Lake, item: Input, instrument: str | None, timeframe: str | None) -> IngestReport:
-    """Ingest the input. The instrument and timeframe that are asked for stand in for any that it lacks."""
+def _has_only_unmarked_bars(lake: Lake, report: IngestReport, basis: str) -> bool:
+    """Return whether the input is tables whose bars all have the default basis, and not the one asked for."""
+    if basis == "trade" or any(source.format != "table" for source in report.sources):
+        return False
+    return lake.sql("SELECT DISTINCT basis FROM bars").to_list() == [{"basis": "trade"}]
+
+
+def _ingest_the_input(
+    lake: Lake, item: Input, instrument: str | None, timeframe: str | None, basis: str | None
+) -> IngestReport:
+    """Ingest the input. The instrument, timeframe and basis asked for stand in for any that it lacks."""
 
     def ingest(**changes: Any) -> IngestReport:
         nonlocal item
@@ -94,6 +103,8 @@ def _ingest_the_input(lake: Lake, item: Input, instrument: str | None, timeframe
     report = ingest()
     if timeframe and any(source.missing_option == "timeframe" for source in report.sources):
         report = ingest(timeframe=timeframe)
+    if basis and not item.options.basis and report.ok and _has_only_unmarked_bars(lake, report, basis):
+        report = replace(ingest(basis=basis), warnings=report.warnings)
     names = [row["instrument"] for row in lake.sql("SELECT instrument FROM instruments").to_list()]
     if instrument and len(names) == 1 and names != [(item.options.prefix or "") + instrument] and report.ok:
         report = replace(ingest(instrument=instrument), warnings=report.warnings)

@@ -246,6 +246,36 @@ class ReadOptions:
     ] = None
     """For a table in which no column has it."""
 
+    basis: Annotated[
+        str | None,
+        ReadOption(
+            formats=("table",),
+            metavar="NAME",
+            help="What a table's bars are made of: trade, bid, ask...",
+            commands=("ingest", "inspect"),  # convert has a --basis already, which stands in for it
+            parse=str.lower,
+        ),
+    ] = None
+
+    name_pattern: Annotated[
+        str | None,
+        ReadOption(
+            formats=("table",),
+            metavar="PATTERN",
+            help="What a table's path says, as in '{instrument}-{timeframe}-*'.",
+        ),
+    ] = None
+    """Its fields are `instrument`, `timeframe`, `basis` and `date`."""
+
+    select: Annotated[
+        str | None,
+        ReadOption(
+            formats=("table",),
+            metavar="SQL",
+            help="Read the result of this SELECT over each table, which it calls file.",
+        ),
+    ] = None
+
     def __post_init__(self) -> None:
         for option in READ_OPTIONS.values():
             value = getattr(self, option.name)

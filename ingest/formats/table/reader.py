@@ -1,6 +1,7 @@
 """Read a table from its first byte to chunks of a stored table. This is the place to start reading."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import Any, BinaryIO
 
@@ -19,9 +20,11 @@ from ingest.formats.table.input.opening import open_table
 from ingest.formats.table.input.raw_table import RawTable
 from ingest.formats.table.mapping.bid_ask_bars import split_bid_ask_bars
 from ingest.formats.table.mapping.order import in_true_order
+from ingest.formats.table.mapping.path_date import with_path_date
 from ingest.formats.table.mapping.plan import MAX_COLUMNS_LISTED, ReadPlan, make_plan
 from ingest.formats.table.mapping.rows import TICK_COUNT, WRITTEN_DAY, RowBuilder, fill_forward
 from ingest.formats.table.mapping.timeframe import BarSpacing
+from ingest.formats.table.name_pattern import suggestion_note
 from ingest.formats.table.options import options_of
 from ingest.formats.table.tables import TABLES
 
@@ -40,15 +43,17 @@ def read(source: Source, stream: BinaryIO) -> DecodedSource:
 
 
 def _read_chunks(source: Source, stream: BinaryIO, decoded: DecodedSource) -> Iterator[Chunk]:
-    options = options_of(source)
+    path_fields = source.settings.get("path_fields", {})
+    options = _with_path_fields(options_of(source), path_fields)
+    default_symbol = path_fields.get("instrument", source.settings["name"])
     row_count = 0
     with open_table(source, stream, decoded) as table:
-        table = split_bid_ask_bars(table)
+        table = with_path_date(split_bid_ask_bars(table), path_fields.get("date"))
         first_block = next(table.blocks, None)
         if first_block is not None:
             plan = make_plan(table, first_block, options.view)
             decoded.header["view"] = plan.view
-            builder = RowBuilder(table, plan, options, decoded, source.settings["name"])
+            builder = RowBuilder(table, plan, options, decoded, default_symbol)
             batches = builder.batches(chain([first_block], table.blocks))
             if plan.view == "bars":
                 finished = _finish_bars(batches, table, plan, options, decoded)
@@ -57,8 +62,30 @@ def _read_chunks(source: Source, stream: BinaryIO, decoded: DecodedSource) -> It
             for rows in finished:
                 yield _to_chunk(rows, plan.view, first_seq=row_count)
                 row_count += len(rows["ts"])
+            if "instrument" not in path_fields:
+                _suggest_name_pattern(default_symbol, plan, options, decoded)
     if not row_count:
         decoded.warnings.append("the table has no rows")
+
+
+def _with_path_fields(options: ReadOptions, path_fields: dict[str, str]) -> ReadOptions:
+    """Return the options with the timeframe and basis of the file's path, where they state none."""
+    return replace(
+        options,
+        timeframe=options.timeframe or path_fields.get("timeframe"),
+        basis=options.basis or path_fields.get("basis"),
+    )
+
+
+def _suggest_name_pattern(
+    file_name: str, plan: ReadPlan, options: ReadOptions, decoded: DecodedSource
+) -> None:
+    """Add a note if the file's name became the symbol, and plainly is none."""
+    if "instrument" in plan.columns or plan.instrument or options.instrument:
+        return
+    note = suggestion_note(file_name)
+    if note:
+        decoded.notes.append(note)
 
 
 def _to_chunk(rows: ViewRows, view: str, first_seq: int) -> Chunk:
@@ -92,6 +119,8 @@ def _finish_bars(
     """Yield bars oldest first. None comes out before all have gone in, to show their timeframe and volume."""
     spacing = BarSpacing(table, options.timeframe and timeframes.normalise(options.timeframe))
     nonzero_volumes: set[str] = set()
+    if options.basis and "basis" in plan.columns:
+        decoded.warnings.append(f"the basis {options.basis} was not used, since the table has its own")
 
     def observed_batches() -> Iterator[pa.RecordBatch]:
         for batch in batches:
@@ -107,7 +136,9 @@ def _finish_bars(
         default_timeframe = spacing.decide(decoded)
         for batch in chain([first_batch], ordered_batches):
             bars = (
-                {"basis": "trade"} | _columns_by_name(batch) | _timeframe_and_date(batch, default_timeframe)
+                {"basis": options.basis or "trade"}
+                | _columns_by_name(batch)
+                | _timeframe_and_date(batch, default_timeframe)
             )
             if takes_tick_count:
                 bars["volume"] = batch[TICK_COUNT]

@@ -9,7 +9,7 @@ from typing import Any
 
 from ingest.common.errors import UsageError
 from ingest.formats import table
-from ingest.formats.base import Source
+from ingest.formats.base import Notice, Source
 from ingest.formats.inputs import FileTree, InputFile
 from ingest.formats.options import ReadOptions
 from ingest.lake.catalog.entries import FRAME_SCHEME
@@ -44,5 +44,6 @@ def frame_as_source(data: Any, name: str, options: ReadOptions) -> Iterator[Sour
         location = Location.of(path)
         file = _FrameTree(location, name=name).file(location.path, location.info() or {})
         (source,) = table.FORMAT.describe([file], options)
-        assert isinstance(source, Source)
+        if isinstance(source, Notice):
+            raise UsageError(f"{name}: {source.cause}")
         yield replace(source, settings=source.settings | {"name": name})

@@ -32,6 +32,7 @@ class Partitioner:
         self.partitions: list[PartitionStart] = []
         """By number."""
         self.series: set[Series] = set()
+        self.instruments: set[str | None] = set()
 
     def number_rows(self, table_name: str, batch: pa.RecordBatch) -> Vector | int:
         """Return each row's partition number, or just one if all the rows share it."""
@@ -72,6 +73,7 @@ class Partitioner:
             number = self._numbers[series, first_day] = len(self.partitions)
             self.partitions.append(_partition_start(series, first_day, self._bar_period))
             self.series.add(series)
+            self.instruments.add(series.instrument)
         return number
 
 

@@ -34,6 +34,7 @@ STAGED_SEGMENT_ROWS = 1 << 14
 # A source may make so many files beyond one for each series, and more only if they are not nearly empty.
 MAX_SPARSE_FILES = 5000
 SPARSE_FILE_ROWS = 10
+MAX_INSTRUMENTS = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,7 +48,7 @@ class Destination:
     bar_period: paths.BarPeriod | None = None
     is_dry_run: bool = False
     may_scatter: bool = False
-    """Whether a source may make any number of nearly empty files."""
+    """Whether a source may make any number of nearly empty files, and have any number of instruments."""
 
 
 @dataclass
@@ -122,6 +123,7 @@ class SourceWriter:
                 self._waiting.append(_NumberedBatch(self._tables[name], rows, numbers))
                 self._waiting_bytes += rows.get_total_buffer_size()
                 self._rows_by_table[name] += rows.num_rows
+                self._refuse_too_many_instruments()
                 self._refuse_scatter()
                 if self._day_counts is not None:
                     self._day_counts.add(rows, numbers, self._partitioner.partitions)
@@ -146,6 +148,13 @@ class SourceWriter:
         self._count_rows_before(new_segments)
         reused = [segment for matcher in self._matchers.values() for segment in matcher.reused]
         return WrittenSource(with_totals(source, reused + new_segments, self._tables), new_segments, reused)
+
+    def _refuse_too_many_instruments(self) -> None:
+        if len(self._partitioner.instruments) > MAX_INSTRUMENTS and not self._destination.may_scatter:
+            raise FormatError(
+                f"it has over {MAX_INSTRUMENTS:,} instruments, which is the limit. Check that the right "
+                "column is taken for the symbol. If it is, pass --force."
+            )
 
     def _refuse_scatter(self) -> None:
         files = len(self._partitioner.partitions) - len(self._partitioner.series)

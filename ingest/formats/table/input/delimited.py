@@ -15,7 +15,15 @@ from ingest.formats.base import DecodedSource
 from ingest.formats.table.cells import PADDING, as_text, byte_lengths, content_bytes, shape_of, to_mask
 from ingest.formats.table.input.header import HEAD_LINES, Header, StrayLine, find_header, split_line
 from ingest.formats.table.input.lines import CUT_CHARACTER, Lines
-from ingest.formats.table.input.raw_table import LINE, Blocks, RawTable, make_block, quoted, report_cut_line
+from ingest.formats.table.input.raw_table import (
+    LINE,
+    Blocks,
+    RawTable,
+    check_width,
+    make_block,
+    quoted,
+    report_cut_line,
+)
 
 _PROSE = re.compile(r"[^\W\d]+:? [^\W\d]+ [^\W\d].*")  # starts with three words
 _MARKDOWN_FENCE = "```"
@@ -29,6 +37,7 @@ def open_delimited(
     stated_columns: Sequence[str] | None,
     decoded: DecodedSource,
     is_cut: Callable[[], bool],
+    header_finder: Callable[[str, list[str], Sequence[str] | None], Header] = find_header,
 ) -> RawTable:
     """Read the header now, and the rows as blocks are asked for.
 
@@ -43,7 +52,8 @@ def open_delimited(
         if head_line_count > HEAD_LINES:
             break
     head_lines = head.split(b"\n", HEAD_LINES)
-    header = find_header(name, [line.decode() for line in head_lines[:HEAD_LINES]], stated_columns)
+    header = header_finder(name, [line.decode() for line in head_lines[:HEAD_LINES]], stated_columns)
+    check_width(name, header.cells_per_row)
     decoded.header |= {"separator": header.separator, "columns": header.written_names or header.column_names}
     if header.stray_line:
         _warn_of_stray_line(decoded, header.stray_line)

@@ -91,6 +91,11 @@ def _filled_width(cells: list[str]) -> int:
     return len(_without_empty_end(cells))
 
 
+def is_value(cell: str) -> bool:
+    """Return whether a cell is a number, a date or a time."""
+    return bool(_NUMBER_OR_DATE.fullmatch(cell))
+
+
 def _looks_like_a_row(cells: list[str]) -> bool:
     value_count = sum(1 for cell in cells if _NUMBER_OR_DATE.fullmatch(cell))
     return value_count >= 2 or (value_count == 1 and "null" in cells)

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from itertools import chain
 from typing import IO, BinaryIO
 
@@ -11,9 +12,12 @@ from ingest.common.threads import prefetch
 from ingest.formats.base import DecodedSource, Source
 from ingest.formats.inputs import ZipArchive
 from ingest.formats.table.input.delimited import open_delimited
+from ingest.formats.table.input.header import find_header
 from ingest.formats.table.input.lines import BLOCK_BYTES, read_lines
 from ingest.formats.table.input.parquet import PARQUET_MAGIC, SeekableFile, open_parquet
 from ingest.formats.table.input.raw_table import RawTable
+from ingest.formats.table.input.select import selected, uses_positions
+from ingest.formats.table.input.select_header import find_select_header
 from ingest.formats.unpacking import Unpacker
 
 _SPREADSHEET_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # .xlsx, which is a zip, and .xls
@@ -31,6 +35,16 @@ def open_table(source: Source, stream: BinaryIO, decoded: DecodedSource) -> Iter
         raise source.damaged(0, f"not a Parquet file: it starts with {repr(magic).removeprefix('b')}")
     pieces = chain([magic], _remaining_bytes(unpacker))
 
+    select = settings.get("select")
+    file_columns = settings["columns"]
+    result_columns = None
+    header_finder = find_header
+    if select:
+        header_finder = partial(find_select_header, uses_positions=uses_positions(select))
+        if uses_positions(select):
+            # The select has its names for the file's columns, so --columns can only be about its result.
+            file_columns, result_columns = None, file_columns
+
     with ExitStack() as stack:
         if magic == PARQUET_MAGIC:
             file: IO[bytes] | SeekableFile
@@ -40,18 +54,23 @@ def open_table(source: Source, stream: BinaryIO, decoded: DecodedSource) -> Iter
                 file.writelines(pieces)
             else:
                 file = SeekableFile(stream, source.file.size)
-            table = open_parquet(source.name, file, settings["columns"], decoded)
+            table = open_parquet(source.name, file, file_columns, decoded)
         else:
             lines = read_lines(source.name, pieces, settings["codepage"])
             table = open_delimited(
-                source.name, lines, settings["columns"], decoded, is_cut=lambda: unpacker.inflater.is_cut
+                source.name, lines, file_columns, decoded, lambda: unpacker.inflater.is_cut, header_finder
             )
         if "folder" in settings and not table.instrument:
             _column_name, table.instrument = settings["folder"]
         if source.file.size > BLOCK_BYTES:
             table.blocks = prefetch(table.blocks)
-        with closing(table.blocks):
-            yield table
+        stack.enter_context(closing(table.blocks))
+        if select:
+            table = stack.enter_context(selected(table, select, settings.get("filename"), result_columns))
+            if source.file.size > BLOCK_BYTES:
+                table.blocks = prefetch(table.blocks)
+            stack.enter_context(closing(table.blocks))
+        yield table
     decoded.unpacked_digest = unpacker.digest
 
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from ingest.common.errors import FormatError
 from ingest.formats.base import BATCH_ROWS, DecodedSource
-from ingest.formats.table.input.raw_table import Blocks, RawTable, blocks_from_batches
+from ingest.formats.table.input.raw_table import Blocks, RawTable, blocks_from_batches, check_width
 
 PARQUET_MAGIC = b"PAR1"
 
@@ -47,6 +47,7 @@ def open_parquet(
     with _reporting_damage(name):
         parquet = pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True)
         column_names = parquet.schema_arrow.names
+    check_width(name, len(column_names))
     if stated_columns and len(stated_columns) != len(column_names):
         raise FormatError(
             f"{name}: it has {len(column_names)} columns, and --columns names {len(stated_columns)}"

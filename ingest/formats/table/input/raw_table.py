@@ -22,6 +22,7 @@ _COLUMNS_HINT = (
     "date,open,high,low,close,volume or ts,price,size; - skips one."
 )
 _MAX_QUOTED_LENGTH = 80
+MAX_COLUMNS = 10_000
 
 
 class CellError(FormatError):
@@ -118,6 +119,12 @@ def _may_start_a_good_cell(cell: str, bad_cell: BadCell) -> bool:
         # No number starts with a word, though one may be cut after the E of its exponent.
         return not any(character.isalpha() for character in cell.rstrip("eE"))
     return True
+
+
+def check_width(name: str, column_count: int) -> None:
+    """Refuse a table with more columns than the limit."""
+    if column_count > MAX_COLUMNS:
+        raise FormatError(f"{name}: it has {column_count:,} columns, and the limit is {MAX_COLUMNS:,}")
 
 
 def report_cut_line(decoded: DecodedSource, line: int) -> None:
