@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from ingest.common.errors import UsageError
-from ingest.common.read_options import READ_OPTIONS, ReadOption, ReadOptions
+from ingest.common.read_options import READ_OPTIONS, ReadOption, ReadOptions, is_vendor_path
 from ingest.common.resources import Resources
 from ingest.common.wording import did_you_mean
 from ingest.jobs.ingest.options import OnOverlap
@@ -116,8 +116,11 @@ def load_job(path: PathLike) -> Job:
         top = TopKeys.model_validate(tomllib.loads(text))
         return Job(
             lake=None if top.lake is None else _absolute_path(config, top.lake),
-            inputs=[_make_input(_absolute_path(config, source.path), top, source) for source in top.sources],
-            defaults=_make_input("", top, _SharedKeys()),
+            inputs=[
+                _make_input(config, _absolute_path(config, source.path), top, source)
+                for source in top.sources
+            ],
+            defaults=_make_input(config, "", top, _SharedKeys()),
             ingest_arguments={name: getattr(top, name) for name in _INGEST_KEYS},
             query_arguments=asdict(Resources.of(top.memory_limit, top.threads)),
         )
@@ -168,8 +171,10 @@ def _absolute_path(config: Location, path: str) -> str:
     return path if os.path.isabs(path) else str(config.parent / path)
 
 
-def _make_input(path: str, top: _SharedKeys, source: _SharedKeys) -> Input:
+def _make_input(config: Location, path: str, top: _SharedKeys, source: _SharedKeys) -> Input:
     """Combine a source's keys with those at the top. The source's win, but both `exclude` lists apply."""
     values = top.model_dump() | source.model_dump(exclude_unset=True)
+    if values["vendor"] and is_vendor_path(values["vendor"]):
+        values["vendor"] = _absolute_path(config, values["vendor"])
     options = ReadOptions(**{name: values[name] for name in READ_OPTIONS})
     return Input(path, options, values["include"], top.exclude + source.exclude, values["storage_options"])

@@ -11,7 +11,7 @@ import typer
 
 from ingest import __version__
 from ingest.cli import show
-from ingest.cli.commands import demo, export, history, ingest, inspect, maintenance, plot, query
+from ingest.cli.commands import demo, export, history, ingest, inspect, maintenance, plot, query, vendors
 from ingest.cli.exit_status import FAILED, OK, WRONG_USAGE
 from ingest.cli.flags import expand_flag_groups
 from ingest.cli.interrupts import stop_queries_on_interrupt
@@ -27,6 +27,7 @@ COMMANDS = (
     export.export,
     export.convert,
     inspect.inspect,
+    vendors.vendors,
     query.ls,
     query.views,
     plot.plot,

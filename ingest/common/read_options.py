@@ -9,6 +9,7 @@ import datetime as dt
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from decimal import Decimal, InvalidOperation
+from os import fspath
 from typing import Annotated, Any, get_args
 
 from ingest.common.errors import UsageError
@@ -69,6 +70,11 @@ def price_divisor(unit: str | float | None) -> int:
     except InvalidOperation:
         pass
     raise UsageError(f"price unit {unit!r} is not a power of ten from 1 to 0.000000001")
+
+
+def is_vendor_path(vendor: str) -> bool:
+    """Return whether --vendor names a user's file, and not a vendor that ships with the package."""
+    return any(mark in vendor for mark in "./\\")
 
 
 def _parse_instrument(symbol: str) -> str:
@@ -275,6 +281,17 @@ class ReadOptions:
             help="Read the result of this SELECT over each table, which it calls file.",
         ),
     ] = None
+
+    vendor: Annotated[
+        str | None,
+        ReadOption(
+            formats=("table",),
+            metavar="NAME",
+            help="Saved options for a vendor's tables: a name from `ticklake vendors`, or your .toml file.",
+            parse=fspath,
+        ),
+    ] = None
+    """The other options override it."""
 
     def __post_init__(self) -> None:
         for option in READ_OPTIONS.values():

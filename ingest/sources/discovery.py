@@ -59,6 +59,9 @@ class Discovery:
         `remembered` gives the format of a file that has not changed, which then need not be opened.
         """
         self.root = Location.of(item.path, item.storage_options)
+        if item.options.vendor:
+            # An unknown vendor, or a fault in its file, is wrong usage and not the failure of one input.
+            list(FORMATS["table"].describe([], item.options))
         self._input = item
         self._remembered_format = remembered
         self._tree = FileTree(self.root)

@@ -11,6 +11,7 @@ What we know of vendors is data, in `names` and `vendors`. `typed_table` reads a
 Arrow's CSV, Parquet and compute modules are slow to import, so the functions here load them when called.
 """
 
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,7 +20,9 @@ import pyarrow as pa
 
 from ingest.common.scope import date_of
 from ingest.formats import samples
-from ingest.formats.base import DecodedSource, Format, ReadRequest, Source
+from ingest.formats.base import DecodedSource, Format, Notice, ReadRequest, Source
+from ingest.formats.inputs import InputFile
+from ingest.formats.options import ReadOptions
 from ingest.formats.table.options import describe
 from ingest.formats.table.tables import TABLES
 
@@ -47,6 +50,14 @@ def timeframe_of(text: str) -> str | None:
     return words.timeframe_of(text)
 
 
+def _describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Source | Notice]:
+    if not options.vendor:
+        return describe(files, options)
+    from ingest.formats.table.vendors.applying import describe_with_vendor
+
+    return describe_with_vendor(files, options, options.vendor)
+
+
 def _read(source: Source, stream: BinaryIO, request: ReadRequest) -> DecodedSource:
     from ingest.formats.table import reader
 
@@ -72,7 +83,7 @@ FORMAT = Format(
     read_on_request=True,
     unpacks=True,
     tables=tuple(TABLES.values()),
-    describe=describe,
+    describe=_describe,
     read=_read,
     sample=_write_sample,
 )

@@ -43,20 +43,20 @@ def _path_settings(file: InputFile, options: ReadOptions) -> dict[str, Any]:
     """Return what a name pattern and a select take from a file's path, since that decides its rows too."""
     settings: dict[str, Any] = {}
     if options.name_pattern:
-        settings["path_fields"] = match_path(options.name_pattern, _full_path(file))
+        settings["path_fields"] = match_path(options.name_pattern, full_path(file))
     if options.select:
         from ingest.formats.table.input.select import path_seen_by
 
-        filename = path_seen_by(options.select, _full_path(file))
+        filename = path_seen_by(options.select, full_path(file))
         if filename:
             settings["filename"] = filename
     return settings
 
 
-def _full_path(file: InputFile) -> str:
+def full_path(file: InputFile) -> str:
     """Return a file's absolute path, a URL with no credential, or a frame's name."""
     if isinstance(file.tree, ZipArchive):
-        return f"{_full_path(file.tree.source)}!/{file.path}"
+        return f"{full_path(file.tree.source)}!/{file.path}"
     if file.uri.startswith("file:"):
         return file.path
     return unquote(str(file))

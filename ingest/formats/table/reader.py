@@ -27,6 +27,8 @@ from ingest.formats.table.mapping.timeframe import BarSpacing
 from ingest.formats.table.name_pattern import suggestion_note
 from ingest.formats.table.options import options_of
 from ingest.formats.table.tables import TABLES
+from ingest.formats.table.vendors.advice import advising
+from ingest.formats.table.vendors.applying import apply_layout
 
 _LAKE_COLUMNS = ("seq", "source_id", "format")
 """What a table from `ticklake sql` has and a lake makes anew, so that leaving them out needs no note."""
@@ -43,11 +45,13 @@ def read(source: Source, stream: BinaryIO) -> DecodedSource:
 
 
 def _read_chunks(source: Source, stream: BinaryIO, decoded: DecodedSource) -> Iterator[Chunk]:
+    if "vendor" in source.settings:
+        source = apply_layout(source, decoded)
     path_fields = source.settings.get("path_fields", {})
     options = _with_path_fields(options_of(source), path_fields)
     default_symbol = path_fields.get("instrument", source.settings["name"])
     row_count = 0
-    with open_table(source, stream, decoded) as table:
+    with open_table(source, stream, decoded) as table, advising(source, table, decoded):
         table = with_path_date(split_bid_ask_bars(table), path_fields.get("date"))
         first_block = next(table.blocks, None)
         if first_block is not None:

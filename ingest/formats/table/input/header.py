@@ -9,7 +9,7 @@ from ingest.common.errors import FormatError
 from ingest.formats.table.cells import PADDING
 from ingest.formats.table.input.raw_table import quoted
 from ingest.formats.table.names import is_known
-from ingest.formats.table.vendors import LAYOUTS, Layout
+from ingest.formats.table.vendors.recognition import LAYOUTS, Layout
 
 HEAD_LINES = 200
 """How many lines of a file are searched for its header."""

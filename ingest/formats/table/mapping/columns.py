@@ -17,7 +17,7 @@ from ingest.formats.table.names import NAMES, name_key
 from ingest.formats.table.parsing.times import TimeKind, is_clock, time_kind
 from ingest.formats.table.parsing.timestamps import is_fine_clock
 from ingest.formats.table.tables import REQUIRED_COLUMNS, TABLES
-from ingest.formats.table.vendors import NO_VENDOR, find_vendor
+from ingest.formats.table.vendors.recognition import NO_VENDOR, find_vendor
 
 _SIDE_WORDS = set(chain(*names.AGGRESSORS.values(), *names.BOOK_SIDES.values()))
 _ACTION_WORDS = set(chain(*names.ACTIONS.values()))

@@ -12,7 +12,7 @@ from ingest.formats.table.mapping.columns import ColumnMatcher, TimeColumns
 from ingest.formats.table.mapping.guards import Guard, depth_guard, quotes_guard, symbols_guard, trades_guard
 from ingest.formats.table.parsing.times import TimeKind, is_clock, time_kind
 from ingest.formats.table.tables import REQUIRED_COLUMNS
-from ingest.formats.table.vendors import Vendor
+from ingest.formats.table.vendors.recognition import Vendor
 
 MAX_COLUMNS_LISTED = 12
 """How many column names a message lists."""
