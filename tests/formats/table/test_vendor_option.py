@@ -164,6 +164,7 @@ def test_a_configs_vendor_file_is_beside_the_config():
         ("DAT_ASCII_AB_M1_2024", "20240701 093000;10;12;9;11;5", {}, "histdata"),
         ("DAT_ASCII_AB_M1_2024", "20240701 093000;10;12;9;11;5", {"timezone": "Etc/GMT+5"}, None),
         ("ab", f"20240701 00:00,{LEAN_BAR}", {}, "lean-equity"),
+        ("AB_240701_240702", "<DATE>,<TIME>,<LAST>,<VOL>\n20240701,100000,10,2", {}, "finam"),
         ("ab", "20240701 00:00,10.5,12,9,11,5", {}, None),
         ("x", f"{OLD_BHAVCOPY}AB,BE,10,12,9,11,8,5,01-JUL-2024,", {}, "nse"),
         ("x", f"{OLD_BHAVCOPY}AB,EQ,10,12,9,11,8,5,01-JUL-2024,", {}, None),
