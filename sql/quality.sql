@@ -54,6 +54,22 @@ WITH repeated AS (
 )
 SELECT instrument, date, sum(repeats)::BIGINT AS count FROM repeated GROUP BY ALL;
 
+-- This counts the trades that have the id of another in their source, instrument and day.
+-- Some exchanges number each day afresh, and a source with no ids may give 0 to every trade.
+CREATE MACRO _repeated_trades() AS TABLE
+WITH ids AS (
+    SELECT source_id, instrument, date, trade_id, count(*) - 1 AS repeats
+    FROM trades
+    WHERE trade_id IS NOT NULL
+    GROUP BY ALL
+), days AS (
+    SELECT instrument, date, sum(repeats) AS day_repeats
+    FROM ids
+    GROUP BY source_id, instrument, date
+    HAVING day_repeats > 0 AND bool_or(trade_id <> 0)
+)
+SELECT instrument, date, sum(day_repeats)::BIGINT AS count FROM days GROUP BY ALL;
+
 CREATE MACRO _high_below_low() AS TABLE
 SELECT instrument, date, count(*) AS count FROM bars WHERE high < low GROUP BY ALL;
 

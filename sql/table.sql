@@ -15,11 +15,20 @@ SELECT * REPLACE (_cut_to_microseconds(ts_recv) AS ts_recv) FROM table_quotes;
 CREATE VIEW depth_from_table_depth AS
 SELECT * REPLACE (_cut_to_microseconds(ts_recv) AS ts_recv) FROM table_depth;
 
--- Each row gives a level's new size. A table is no order log, and none of its rows empties the book.
+-- A new snapshot removes the levels that rest. Each removal has the `seq` of the snapshot's first row.
+CREATE VIEW depth_from_table_depth_removals AS
+SELECT * REPLACE (_cut_to_microseconds(ts_recv) AS ts_recv) FROM table_depth_removals;
+
+-- Each row gives a level's new size. A table is no order log, and it is the removals that empty the book.
 CREATE VIEW _book_from_table_depth AS
 SELECT *, coalesce(_cut_to_microseconds(ts_recv), ts) AS received,
        false AS is_log, false AS restarts, side AS level_key
 FROM table_depth;
+
+CREATE VIEW _book_from_table_depth_removals AS
+SELECT *, coalesce(_cut_to_microseconds(ts_recv), ts) AS received,
+       false AS is_log, false AS restarts, side AS level_key
+FROM table_depth_removals;
 
 CREATE VIEW orders_from_table_orders AS
 SELECT * REPLACE (_cut_to_microseconds(ts_recv) AS ts_recv) FROM table_orders;

@@ -19,6 +19,8 @@ from tests.support.builders.stchx import bars, stchx
 from tests.support.frozen import EXPORTED_BYTE_FOR_BYTE, FROZEN_LAKES, frozen_lake, frozen_sources
 from tests.support.helpers import ROOT, cli_commands, ingested, put, quietly, rows, value
 
+TABLES_ADDED_AFTER_VERSION_3 = {"table_depth_removals"}
+
 
 def function_lines(name, function):
     """Yield a line for a function and for each parameter, so that adding a parameter changes no line."""
@@ -98,7 +100,7 @@ def test_a_lake_of_every_release_opens_whole(version):
     if version == 1:
         assert len(stored_tables) == 14
     else:
-        assert stored_tables == set(TABLES)
+        assert stored_tables == set(TABLES) - TABLES_ADDED_AFTER_VERSION_3
     for view in (*market_views(), *stored_tables):
         query = f"SELECT * EXCLUDE (source_id) FROM {view} ORDER BY ALL"
         assert quietly(rows, old, query) == rows(new, query) != []

@@ -25,6 +25,7 @@ from ingest.query.views.definitions import market_views
 from tests.support.builders.qrsdp import events, qrsdp
 from tests.support.builders.qsh import all_streams
 from tests.support.builders.stchx import bars, stchx
+from tests.support.frozen import fill_later_tables
 from tests.support.helpers import DAY, MONDAY, ROOT, flip, ingested, put, quietly, rows, value
 
 pytestmark = pytest.mark.filterwarnings("ignore::ingest.TicklakeWarning")
@@ -71,6 +72,7 @@ def every_table(tmp_path_factory):
     lake.write(
         pa.table({"ts": times, "ts_recv": received, "price": [1.5, 2.5], "size": [1, 1]}), source="FINE"
     )
+    fill_later_tables(lake)
     return lake
 
 

@@ -19,6 +19,7 @@ from ingest.query.views.definitions import definitions, market_views
 from tests.support.builders.qrsdp import OPEN_NS, events, qrsdp
 from tests.support.builders.qsh import START, all_streams, deals
 from tests.support.builders.stchx import bars, stchx
+from tests.support.frozen import fill_later_tables
 from tests.support.helpers import DAY, MONDAY, ROOT, ingested, put, quietly, rows, value
 
 COMMON = "ts TIMESTAMP WITH TIME ZONE, unix_ns BIGINT, date DATE, instrument VARCHAR, seq BIGINT"
@@ -45,6 +46,7 @@ def full():
 @pytest.mark.slow
 def test_every_view_exists_empty_in_an_empty_lake_with_the_types_of_a_full_one(lake, full):
     lake.ingest([])
+    fill_later_tables(full)
     for view in EVERY_VIEW:
         assert value(lake, f"SELECT count(*) FROM {view}") == 0
         assert value(full, f"SELECT count(*) FROM {view}") > 0

@@ -2,6 +2,8 @@
 
 import shutil
 
+import pyarrow as pa
+
 from ingest import Lake
 from tests.support.builders import metastock as ms
 from tests.support.builders import ute
@@ -24,6 +26,13 @@ CSV_BY_VIEW = {
 def frozen_lake(name, folder="lake"):
     """Return a copy of a frozen lake, which a test may change."""
     return Lake(shutil.copytree(FROZEN_LAKES / name, folder))
+
+
+def fill_later_tables(lake):
+    """Give a copy of a frozen lake rows in the stored tables that were added after it was written."""
+    times = ["2024-03-04 10:00:00", "2024-03-04 10:01:00.000000999"]
+    levels = {"side": ["bid", "bid"], "price": [1.5, 2.5], "size": [1, 1], "is_snapshot": [True, True]}
+    lake.write(pa.table({"ts": times, "ts_recv": times} | levels), source="SNAPSHOTS")
 
 
 def frozen_sources(version=2):

@@ -24,7 +24,7 @@ from ingest.formats.base import DecodedSource, Format, Notice, ReadRequest, Sour
 from ingest.formats.inputs import InputFile
 from ingest.formats.options import ReadOptions
 from ingest.formats.table.options import describe
-from ingest.formats.table.tables import TABLES
+from ingest.formats.table.tables import REMOVALS_TABLE, TABLES
 
 __all__ = ["FORMAT", "as_arrow", "spool", "timeframe_of"]
 
@@ -78,11 +78,11 @@ def _write_sample(folder: Path) -> None:
 _EXTENSIONS = (".csv", ".txt", ".tsv", ".parquet")
 FORMAT = Format(
     name="table",
-    revision=1,
+    revision=2,
     extensions=(*_EXTENSIONS, *(f"{extension}.gz" for extension in _EXTENSIONS)),
     read_on_request=True,
     unpacks=True,
-    tables=tuple(TABLES.values()),
+    tables=(*TABLES.values(), REMOVALS_TABLE),
     describe=_describe,
     read=_read,
     sample=_write_sample,

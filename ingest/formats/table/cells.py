@@ -140,6 +140,16 @@ def is_text(cells: pa.Array) -> bool:
     return pa.types.is_string(cells.type)
 
 
+def is_binary(cells: pa.Array) -> bool:
+    tests = (
+        pa.types.is_binary,
+        pa.types.is_large_binary,
+        pa.types.is_fixed_size_binary,
+        pa.types.is_binary_view,
+    )
+    return any(test(cells.type) for test in tests)
+
+
 def as_text(cells: pa.Array) -> pa.Array:
     """Return cells of any type as text, with no padding, and with "" for null."""
     if not is_text(cells):

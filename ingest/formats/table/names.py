@@ -45,6 +45,7 @@ NAMES = _word_lists(
     "askamount offersize asksiz",
     action="action event eventtype type",
     order_id="orderid orderno orderref id",
+    is_snapshot="issnapshot",
 )
 """For each column that we read, the names that it goes by. Where a file has two, the earlier is taken."""
 BAR_INITIALS = {"o": "open", "h": "high", "l": "low", "c": "close", "v": "volume"}
@@ -58,6 +59,11 @@ ROW_TYPE_NAMES = (
     "action", "type", "event", "eventtype", "ticktype", "updatetype", "msgtype", "messagetype", "kind"
 )  # fmt: skip
 """Names of columns that may say what kind of thing each row is."""
+BOOK_NAMES = (
+    "issnapshot", "updateid", "firstupdateid", "lastupdateid", "finalupdateid",
+    "level", "pricelevel", "booklevel", "isbid", "isask",
+)  # fmt: skip
+"""Names of columns that levels of a book have, and trades seldom do."""
 FOLDERS = ("instrument", "symbol", "ticker", "sym", "pair", "ric", "isin", "secid")
 """Names by which a folder such as `symbol=AAPL` stands for the instrument's column."""
 SKIPPED = ("", "-", "_")
@@ -113,6 +119,7 @@ AGGRESSORS = _word_lists(buy="buy b buyer bought 1 +1", sell="sell s a seller so
 NO_AGGRESSOR = (*MISSING_VALUES, "n", "unknown", "undefined")
 BOOK_SIDES = _word_lists(bid="bid bids b buy", ask="ask asks a offer sell s")
 BUYER_IS_MAKER = _word_lists(sell="true t 1", buy="false f 0")
+IS_SNAPSHOT = _word_lists(true="true t 1 yes y", false="false f 0 no n")
 ACTIONS = _word_lists(
     add="add a new insert",
     cancel="cancel c delete d remove cancelled canceled",
@@ -136,6 +143,14 @@ ROW_TYPES = _word_lists(
     amendment="cancel cancelled canceled cancellation correction bust busted clear reset",
     add="add modify",
     delete="delete deleted del remove removed",
+    snapshot="snapshot snap",
+    level_update="set delta",
 )
 """The words that tell each kind of row, in a column with one of ROW_TYPE_NAMES."""
 ORDER_ACTION_LETTERS = ("a", "c", "d", "m", "r")
+MODIFY_ACTIONS = ("m", "modify", "modified", "amend", "replace")
+NON_ORDER_ACTIONS = ("t", "trade", "clear")
+"""Actions of the rows in an order log that are about no one order."""
+DATABENTO_NON_ORDER_ACTIONS = ("r", "n")
+"""Databento's letters for a clear and for no action. Others mean a replacement and a new order by them."""
+DATABENTO_NAMES = ("tsevent", "rtype", "publisherid")

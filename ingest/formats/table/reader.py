@@ -23,10 +23,11 @@ from ingest.formats.table.mapping.order import in_true_order
 from ingest.formats.table.mapping.path_date import with_path_date
 from ingest.formats.table.mapping.plan import MAX_COLUMNS_LISTED, ReadPlan, make_plan
 from ingest.formats.table.mapping.rows import TICK_COUNT, WRITTEN_DAY, RowBuilder, fill_forward
+from ingest.formats.table.mapping.snapshots import IS_SNAPSHOT, SnapshotRemovals
 from ingest.formats.table.mapping.timeframe import BarSpacing
 from ingest.formats.table.name_pattern import suggestion_note
 from ingest.formats.table.options import options_of
-from ingest.formats.table.tables import TABLES
+from ingest.formats.table.tables import REMOVALS_TABLE, TABLES
 from ingest.formats.table.vendors.advice import advising
 from ingest.formats.table.vendors.applying import apply_layout
 
@@ -63,8 +64,14 @@ def _read_chunks(source: Source, stream: BinaryIO, decoded: DecodedSource) -> It
                 finished = _finish_bars(batches, table, plan, options, decoded)
             else:
                 finished = _finish_ticks(batches, table, plan, decoded)
+            removals = SnapshotRemovals()
             for rows in finished:
-                yield _to_chunk(rows, plan.view, first_seq=row_count)
+                chunk = _to_chunk(rows, plan.view, first_seq=row_count)
+                if IS_SNAPSHOT in rows:
+                    removed = removals.of_batch(chunk[TABLES["depth"].name], rows[IS_SNAPSHOT])
+                    if len(removed):
+                        chunk[REMOVALS_TABLE.name] = removed
+                yield chunk
                 row_count += len(rows["ts"])
             if "instrument" not in path_fields:
                 _suggest_name_pattern(default_symbol, plan, options, decoded)

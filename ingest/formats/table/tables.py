@@ -1,5 +1,7 @@
 """The stored tables: one for each view that a table can fill, with that view's columns."""
 
+from dataclasses import replace
+
 import pyarrow as pa
 
 from ingest.common.arrays import LABEL
@@ -62,6 +64,8 @@ TABLES = {
     ),
 }
 """The stored table of each view."""
+REMOVALS_TABLE = replace(TABLES["depth"], name="table_depth_removals", derived=True)
+"""A row of size 0 for each level that rests when a new snapshot begins."""
 REQUIRED_COLUMNS = {
     "bars": BAR_PRICES,
     "trades": ("price",),

@@ -21,6 +21,7 @@ from ingest.query.views.scans import scope_filters
 _WITHIN_A_SOURCE = (
     "time running backwards",
     "repeated bars",
+    "repeated trades",
     "high below low",
     "crossed books",
     "negative levels",

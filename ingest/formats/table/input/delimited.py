@@ -24,6 +24,7 @@ from ingest.formats.table.input.raw_table import (
     quoted,
     report_cut_line,
 )
+from ingest.formats.table.input.tickers import stack_tickers
 
 _PROSE = re.compile(r"[^\W\d]+:? [^\W\d]+ [^\W\d].*")  # starts with three words
 _MARKDOWN_FENCE = "```"
@@ -73,7 +74,7 @@ def open_delimited(
         is_comma_separated=header.separator == ",",
         instrument=header.instrument,
     )
-    return table
+    return stack_tickers(table, header.tickers) if header.tickers else table
 
 
 def _warn_of_stray_line(decoded: DecodedSource, line: StrayLine) -> None:
@@ -232,14 +233,15 @@ class _RowSplitter:
         return line_numbers
 
     def _skip_or_refuse(self, ragged_row: pcsv.InvalidRow, line: int) -> None:
-        """Refuse a row with the wrong number of cells, unless it is blank or may be the footer."""
+        """Refuse a row with the wrong number of cells, unless it is blank, the header or the footer."""
         text = ragged_row.text
-        if self._is_blank(text):
+        if self._is_blank(text) or split_line(text, self._header.separator) == self._header.written_names:
             return
         if "\n" not in text and self._is_prose(text) and not self._footer:
             self._footer = StrayLine(line, text)
             return
-        raise self._table.error(
+        make_error = self._table.columns_error if self._header.has_wrong_length else self._table.error
+        raise make_error(
             f"line {line} has {counted(ragged_row.actual_columns, 'cell')}, and the table has "
             f"{ragged_row.expected_columns} columns: {quoted(text)}"
         )

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from ingest.common.errors import FormatError
 from ingest.formats.table.cells import PADDING
 from ingest.formats.table.input.raw_table import quoted
-from ingest.formats.table.names import is_known
+from ingest.formats.table.names import is_known, name_key
+from ingest.formats.table.tables import BAR_PRICES
 from ingest.formats.table.vendors.recognition import LAYOUTS, Layout
 
 HEAD_LINES = 200
@@ -50,6 +51,10 @@ class Header:
     layout: Layout | None = None
     """The known layout that gave the names, in a file with no header line."""
     instrument: str | None = None
+    tickers: list[str] | None = None
+    """The symbol of each column after the first, where a second header line names several."""
+    has_wrong_length: bool = False
+    """Whether the first rows agree on a number of cells that is not the header's."""
     stray_line: StrayLine | None = None
     """A line just below the header that has no digits, and is not plainly a row of units."""
 
@@ -61,13 +66,19 @@ def find_header(name: str, lines: list[str], stated_columns: Sequence[str] | Non
     rows = [cells for cells in split_lines if any(cells)]
     if stated_columns:
         _check_column_count(name, header, rows, len(stated_columns))
-        header = replace(header, column_names=list(stated_columns))
+        header = replace(header, column_names=list(stated_columns), tickers=None)
     elif not header.written_names:
         layout = _find_layout(rows)
         column_names = layout.columns.split() if layout else [""] * len(rows[0])
         header = replace(header, column_names=column_names, layout=layout)
     width = _cells_per_row(header.column_names, rows)
-    return replace(header, column_names=header.column_names[:width], cells_per_row=width)
+    row_widths = {len(cells) for cells in rows if _looks_like_a_row(cells)}
+    return replace(
+        header,
+        column_names=header.column_names[:width],
+        cells_per_row=width,
+        has_wrong_length=len(row_widths) == 1 and width not in row_widths,
+    )
 
 
 def split_line(line: str, separator: str) -> list[str]:
@@ -102,10 +113,10 @@ def _looks_like_a_row(cells: list[str]) -> bool:
 
 
 def _check_column_count(name: str, header: Header, rows: list[list[str]], stated_count: int) -> None:
-    """Refuse --columns unless it covers each column. Empty cells at the end of a line may be left out."""
-    cells = header.column_names or rows[0]
-    if not _filled_width(cells) <= stated_count <= len(cells):
-        raise FormatError(f"{name}: it has {len(cells)} columns, and --columns names {stated_count}")
+    """Refuse --columns unless it covers the first row or the header, but for empty cells at their end."""
+    lines = [cells for cells in (*rows[:1], header.column_names) if cells]
+    if not any(_filled_width(cells) <= stated_count <= len(cells) for cells in lines):
+        raise FormatError(f"{name}: it has {len(lines[0])} columns, and --columns names {stated_count}")
 
 
 def _cells_per_row(column_names: list[str], rows: list[list[str]]) -> int:
@@ -133,8 +144,10 @@ def _locate(name: str, lines: list[str]) -> Header:
     first_text = next((line for line in lines[start:] if line.strip(PADDING)), None)
     if first_text is None:
         raise FormatError(f"{name}: it is empty")
-    header = _locate_by_known_names(lines, start, separators) or _locate_by_first_row(
-        lines, start, separators
+    header = (
+        _locate_two_levels(lines, start, separators)
+        or _locate_by_known_names(lines, start, separators)
+        or _locate_by_first_row(lines, start, separators)
     )
     if header is None:
         raise FormatError(
@@ -142,6 +155,38 @@ def _locate(name: str, lines: list[str]) -> Header:
             f"it starts with {quoted(first_text)}"
         )
     return header
+
+
+def _locate_two_levels(lines: list[str], start: int, separators: str) -> Header | None:
+    """Find the lines of prices' names and of tickers that pandas writes for yfinance, in either order."""
+    for index in range(start, min(start + _MAX_ROWS_IN_A_TITLE, len(lines) - 2)):
+        for separator in separators:
+            if separator not in lines[index]:
+                continue
+            upper, lower, below = (split_line(line, separator) for line in lines[index : index + 3])
+            if not upper or len(upper) != len(lower):
+                continue
+            # The name of the index, if it has one, gets a line to itself.
+            has_index_line = _filled_width(below) == 1 and is_known(below[0])
+            for names, tickers in ((upper, lower), (lower, upper)):
+                # Older versions give the levels no names.
+                is_ticker_line = tickers[0] == "Ticker" or (has_index_line and not tickers[0])
+                are_prices = not set(map(name_key, names[1:])).isdisjoint(BAR_PRICES)
+                has_two_levels = has_index_line or names[0] == "Price"
+                symbols = _without_empty_end(tickers)[1:]
+                if not (is_ticker_line and are_prices and has_two_levels and symbols and all(symbols)):
+                    continue
+                has_several = len(set(symbols)) > 1
+                return Header(
+                    separator,
+                    [below[0] if has_index_line else "", *names[1:]],
+                    lines_before_rows=index + (3 if has_index_line else 2),
+                    cells_per_row=len(names),
+                    written_names=names,
+                    instrument=None if has_several else symbols[0],
+                    tickers=symbols if has_several else None,
+                )
+    return None
 
 
 def _locate_by_known_names(lines: list[str], start: int, separators: str) -> Header | None:
@@ -172,26 +217,15 @@ def _locate_by_known_names(lines: list[str], start: int, separators: str) -> Hea
     header = Header(
         best_separator, names, lines_before_rows=best_index + 1, cells_per_row=len(names), written_names=names
     )
-    return _with_further_header_lines(header, lines)
+    return _with_line_of_units(header, lines)
 
 
-def _with_further_header_lines(header: Header, lines: list[str]) -> Header:
-    """Extend a header over the lines below it that are no rows: yfinance's tickers, or a line of units."""
+def _with_line_of_units(header: Header, lines: list[str]) -> Header:
+    """Extend a header over a line below it that is no row, such as a line of units."""
     next_index = header.lines_before_rows
-    below = [split_line(line, header.separator) for line in lines[next_index : next_index + 2]]
-    if len(below) == 2 and below[0][:1] == ["Ticker"] and _filled_width(below[1]) == 1:
-        # pandas writes yfinance's two levels of names, and then the name of the index.
-        ticker_line, index_line = below
-        symbols = set(_without_empty_end(ticker_line)[1:])
-        return replace(
-            header,
-            column_names=[index_line[0], *header.column_names[1:]],
-            lines_before_rows=next_index + 2,
-            instrument=symbols.pop() if len(symbols) == 1 else None,
-        )
-    if not below:
+    if next_index >= len(lines):
         return header
-    next_cells = below[0]
+    next_cells = split_line(lines[next_index], header.separator)
     if len(next_cells) != len(header.column_names) or re.search(r"\d", "".join(next_cells)):
         return header
     is_harmless = next_cells == header.column_names or all(_UNIT.fullmatch(cell) for cell in next_cells)

@@ -10,7 +10,7 @@ from ingest.common.arrays import Vector, arange, to_arrow
 from ingest.common.errors import FormatError, MissingOptionError
 from ingest.common.text import printable
 from ingest.formats.base import DecodedSource
-from ingest.formats.table.cells import AmbiguousCell, BadCell, NotANumber, to_plain_type
+from ingest.formats.table.cells import AmbiguousCell, BadCell, NotANumber, is_binary, to_plain_type
 
 Parsed = TypeVar("Parsed")
 LINE = "line"
@@ -65,7 +65,12 @@ class RawTable:
             return parser(block.column(column))
         except BadCell as bad_cell:
             raise self.cell_error(block, column, bad_cell) from None
-        except pa.ArrowNotImplementedError:
+        except pa.ArrowException as error:
+            if is_binary(block.column(column)):
+                label = self.column_label(column)
+                raise self.error(f"column {label} is binary, and cannot be read as text or numbers") from None
+            if not isinstance(error, pa.ArrowNotImplementedError):
+                raise
             raise self.cell_error(block, column, BadCell(0, "is of a type that cannot be read")) from None
 
     def column_label(self, column: int) -> str:

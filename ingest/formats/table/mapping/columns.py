@@ -250,6 +250,21 @@ class ColumnMatcher:
     def has_book_sides(self, side_column: int | None) -> bool:
         return not self.words(side_column).isdisjoint(_BOOK_SIDE_WORDS)
 
+    def find_row_type(self, *row_types: str) -> int | None:
+        """Return the first column such as `update_type` in which some cell names one of these types."""
+        for column in self.with_key(*names.ROW_TYPE_NAMES):
+            if any(names_row_type(word, *row_types) for word in self.words(column)):
+                return column
+        return None
+
+    def find_sign_of_a_book(self) -> int | None:
+        """Return a column which shows that rows with a price and a size may be levels, and not trades."""
+        has_trade_ids = any(self.keys[column] != "id" for column in self.candidates("trade_id"))
+        if has_trade_ids or self.find_row_type("trade") is not None:
+            return None
+        named = self.with_key(*names.BOOK_NAMES)
+        return named[0] if named else self.find_row_type("snapshot", "level_update")
+
     def fitting_views(self, taken: Collection[int]) -> list[str]:
         """Return the views that the table may be. If there are several, the user must choose."""
         matched = {view: self.match_view(view, taken) for view in TABLES}
@@ -272,6 +287,10 @@ class ColumnMatcher:
         side = trades.get("side")
         if self.has_book_sides(side):
             if "trade_id" in trades and "id" not in self.keys:  # a bare `id` may be a level's
+                views.append("trades")
+            views.append("depth")
+        elif side is not None and self.find_sign_of_a_book() is not None:
+            if not self.words(side) <= {"a", "b"}:
                 views.append("trades")
             views.append("depth")
         else:

@@ -14,8 +14,12 @@ Guard = WordParser
 
 NOT_A_TRADE = "not a trade"
 """Marks a row among trades that is to be left out."""
+NOT_AN_ORDER = "not an order"
+"""Marks a row among orders that is to be left out."""
 DELETED_LEVEL = "deleted level"
 """Marks a row of depth whose size is 0, whatever its column of sizes says."""
+IN_A_SNAPSHOT = "in a snapshot"
+"""Marks a row of depth that is part of a listing of the whole book."""
 TRADE_AMONG_QUOTES = "trade among quotes"
 """Marks a row whose lack of a bid and an ask does not mean that the book is empty."""
 
@@ -61,6 +65,37 @@ def non_trades_note(count: int) -> str:
     return f"left out {counted(count, 'row')} of another type than trades, such as quotes or corrections"
 
 
+def orders_guard(may_be_databento: bool, leaves_out_others: bool) -> Guard:
+    """Return a guard for the actions of orders, against modifies, trades and clears of the book.
+
+    With `leaves_out_others`, trades and clears are marked and not refused.
+    """
+    other_actions = set(names.NON_ORDER_ACTIONS)
+    if may_be_databento:
+        other_actions.update(names.DATABENTO_NON_ORDER_ACTIONS)
+
+    def guard(cell: str) -> str | None:
+        action = cell.casefold()
+        if action in names.MODIFY_ACTIONS:
+            raise ValueError(
+                "is a modify, and `orders` has only add, cancel and fill. "
+                "Without it, the order would keep a wrong price or size."
+            )
+        if action not in other_actions:
+            return None
+        if leaves_out_others:
+            return NOT_AN_ORDER
+        raise AmbiguousWord("is not add, cancel or fill. With --view orders, such rows are left out.", "view")
+
+    return guard
+
+
+def non_orders_note(count: int) -> str:
+    return (
+        f"left out {counted(count, 'row')} of another type than orders, such as trades or clears of the book"
+    )
+
+
 def quotes_guard(cell: str) -> str | None:
     return TRADE_AMONG_QUOTES if names_row_type(cell, "trade") else None
 
@@ -79,6 +114,10 @@ def depth_guard(is_action_column: bool, has_order_ids: bool) -> Guard:
         return None
 
     return guard
+
+
+def snapshot_guard(cell: str) -> str | None:
+    return IN_A_SNAPSHOT if names_row_type(cell, "snapshot") else None
 
 
 def symbols_guard(min_symbol_length: int, columns_hint: str) -> Guard:

@@ -143,7 +143,7 @@ class RowPairer:
 
         With `sort`, the rows are taken in the order of the first column, rising or falling as it does.
         """
-        series = self._number_series(labels)
+        series = self.number_series(labels)
         values = np.stack(columns)
         if sort or series.min() < series.max():
             order = self._group_by_series(series, sort_by=columns[0] if sort else None)
@@ -172,7 +172,7 @@ class RowPairer:
         is_falling = sort_by[0] > sort_by[-1]
         return np.lexsort((-sort_by if is_falling else sort_by, series))
 
-    def _number_series(self, labels: Sequence[pa.Array]) -> Vector:
+    def number_series(self, labels: Sequence[pa.Array]) -> Vector:
         """Return the number of each row's series, and give new numbers to the series that are new."""
         # Each row's label codes become the digits of one number. Null is each column's last code.
         vocabularies = [[*label.dictionary.to_pylist(), None] for label in labels]

@@ -9,7 +9,14 @@ from ingest.common.wording import some_of
 from ingest.formats.table import names
 from ingest.formats.table.input.raw_table import RawTable, quoted
 from ingest.formats.table.mapping.columns import ColumnMatcher, TimeColumns
-from ingest.formats.table.mapping.guards import Guard, depth_guard, quotes_guard, symbols_guard, trades_guard
+from ingest.formats.table.mapping.guards import (
+    Guard,
+    depth_guard,
+    orders_guard,
+    quotes_guard,
+    symbols_guard,
+    trades_guard,
+)
 from ingest.formats.table.parsing.times import TimeKind, is_clock, time_kind
 from ingest.formats.table.tables import REQUIRED_COLUMNS
 from ingest.formats.table.vendors.recognition import Vendor
@@ -32,9 +39,11 @@ class ReadPlan:
     unused_columns: list[int]
     """The columns that have a name, and no place in the view."""
     guards: dict[int, Guard]
-    """The guards that watch some of the columns that are not read."""
+    """The guards that watch the actions of orders, and some of the columns that are not read."""
     tick_count_column: int | None
     """An unused column that becomes the volume of bars if theirs is 0 throughout."""
+    snapshot_column: int | None
+    """The column that marks the rows of depth that belong to a snapshot of the whole book."""
     vendor: Vendor
     instrument: str | None
     """The symbol of all rows, where no column has it but the header or a folder does."""
@@ -80,12 +89,20 @@ def complete_plan(
     What the user has stated is trusted further than what was inferred.
     """
     used = {*time.used, *columns.values()}
+    snapshot_column = None
+    if view == "depth":
+        flag_columns = matcher.candidates("is_snapshot")
+        used.update(flag_columns)
+        snapshot_column = flag_columns[0] if flag_columns else matcher.find_row_type("snapshot")
     other_columns = [column for column in range(len(matcher.keys)) if column not in used]
     unused_columns = [column for column in other_columns if matcher.keys[column]]
     if view != "bars" and time.clock is None and not is_time_stated:
         _refuse_overlooked_clock(matcher, time, unused_columns)
 
     guards = _row_type_guards(matcher, view, unused_columns, is_view_stated)
+    if view == "orders" and "action" in columns:
+        may_be_databento = matcher.table.has_view_names or bool(matcher.with_key(*names.DATABENTO_NAMES))
+        guards[columns["action"]] = orders_guard(may_be_databento, leaves_out_others=is_view_stated)
     has_instrument = "instrument" in columns or matcher.instrument
     if not has_instrument and not matcher.table.has_view_names:
         guards |= _symbol_guards(matcher, other_columns)
@@ -96,6 +113,7 @@ def complete_plan(
         columns=columns,
         unused_columns=unused_columns,
         guards=guards,
+        snapshot_column=snapshot_column,
         tick_count_column=tick_counts[0] if tick_counts and view == "bars" else None,
         vendor=matcher.vendor,
         instrument=None if "instrument" in columns else matcher.instrument,
@@ -118,6 +136,13 @@ def _infer_view(matcher: ColumnMatcher, time: TimeColumns) -> str:
         raise table.columns_error(
             "its columns are not those of bars (open, high, low, close), trades (price, size), quotes "
             f"(bid, ask), depth or orders: {_listed_names(table)}"
+        )
+    book_column = matcher.find_sign_of_a_book() if views == ["trades"] else None
+    if book_column is not None:
+        raise table.missing_option_error(
+            f"column {table.column_label(book_column)} suggests levels of a book, but no column is known as "
+            "their side. If the rows are trades, say so with --view trades.",
+            option="view",
         )
     return views[0]
 

@@ -28,10 +28,18 @@ from ingest.formats.table.cells import (
 from ingest.formats.table.input.raw_table import LINE, CellError, RawTable
 from ingest.formats.table.mapping import guards
 from ingest.formats.table.mapping.plan import ReadPlan
+from ingest.formats.table.mapping.snapshots import IS_SNAPSHOT
+from ingest.formats.table.names import NAMES, name_key
 from ingest.formats.table.parsing.inference import hold_until_settled
 from ingest.formats.table.parsing.numbers import DecimalMark, parse_prices, parse_sizes, parse_whole_numbers
 from ingest.formats.table.parsing.timestamps import TimestampParser, Timestamps, written_days
-from ingest.formats.table.parsing.words import fixed_word_parsers, parse_symbol, parse_timeframe, parse_words
+from ingest.formats.table.parsing.words import (
+    fixed_word_parsers,
+    parse_snapshot_flag,
+    parse_symbol,
+    parse_timeframe,
+    parse_words,
+)
 from ingest.formats.table.tables import PRICES, SIZES, TABLES
 
 # Besides LINE, bars have these extra columns until the whole file has been seen.
@@ -81,6 +89,7 @@ class RowBuilder:
         self._priceless_rows = 0
         self._deleted_levels = 0
         self._non_trade_rows = 0
+        self._non_order_rows = 0
         self._names_other_symbols = bool(plan.instrument) and plan.instrument != options.instrument
         """Whether the table has named any symbol but that of --instrument."""
 
@@ -118,6 +127,8 @@ class RowBuilder:
             notes.append(f"gave a size of 0 to {counted(self._deleted_levels, 'deleted level')}")
         if self._non_trade_rows:
             notes.append(guards.non_trades_note(self._non_trade_rows))
+        if self._non_order_rows:
+            notes.append(guards.non_orders_note(self._non_order_rows))
         if self._options.instrument and self._names_other_symbols:
             self._decoded.warnings.append("--instrument was not used, since the table names its own symbols")
 
@@ -134,6 +145,8 @@ class RowBuilder:
                 missing = NotANumber(int(is_valid(numbers[name]).argmin()), "is not a number")
                 raise self._table.cell_error(block, self._number_columns[name], missing)
         columns = numbers | self._parse_words_and_ids(block) | self._parse_times(block)
+        if self._plan.snapshot_column is not None:
+            columns[IS_SNAPSHOT] = self._parse_snapshot_marks(block, self._plan.snapshot_column)
         return pa.RecordBatch.from_pydict(columns | {LINE: block[LINE]})
 
     # Numbers, and the rows that are left out.
@@ -166,7 +179,7 @@ class RowBuilder:
         return _drop_rows(block, numbers, is_priceless)
 
     def _apply_guards(self, block: pa.RecordBatch, numbers: Columns) -> tuple[pa.RecordBatch, Columns]:
-        """Give deleted levels a size of 0, and leave out the rows among trades that are none."""
+        """Give deleted levels a size of 0, and leave out the rows among trades or orders that are none."""
         marked = self._marked_rows(block)
         if guards.DELETED_LEVEL in marked:
             is_deleted = marked[guards.DELETED_LEVEL]
@@ -176,6 +189,10 @@ class RowBuilder:
             is_non_trade = marked[guards.NOT_A_TRADE]
             self._non_trade_rows += int(is_non_trade.sum())
             return _drop_rows(block, numbers, is_non_trade)
+        if guards.NOT_AN_ORDER in marked:
+            is_non_order = marked[guards.NOT_AN_ORDER]
+            self._non_order_rows += int(is_non_order.sum())
+            return _drop_rows(block, numbers, is_non_order)
         return block, numbers
 
     def _marked_rows(self, block: pa.RecordBatch) -> dict[str, Vector]:
@@ -211,6 +228,12 @@ class RowBuilder:
         word_parsers = fixed_word_parsers(self._plan.view, self._plan.a_means_sell)
         word_parsers |= {"instrument": self._parse_instrument, "timeframe": parse_timeframe}
         return partial(parse_words, parse_word=word_parsers[name])
+
+    def _parse_snapshot_marks(self, block: pa.RecordBatch, column: int) -> pa.Array:
+        """Flag the rows of snapshots, by a column of true and false or by one such as `update_type`."""
+        is_flag_column = name_key(self._table.column_names[column]) in NAMES["is_snapshot"]
+        parse_word = parse_snapshot_flag if is_flag_column else guards.snapshot_guard
+        return self._table.parse(block, column, partial(parse_words, parse_word=parse_word)).is_valid()
 
     def _join_symbol_suffix(self, block: pa.RecordBatch) -> pa.RecordBatch:
         """Append each symbol's suffix to it, as in BRK.B, if the table has a column of suffixes."""

@@ -67,11 +67,17 @@ class _StepStats:
     has_time_of_day: bool = False
     repeats: int = 0
     first_repeat_line: int = 0
+    collisions: int = 0
     first_collision: _Collision | None = None
 
     @property
     def are_mostly_repeats(self) -> bool:
         return self.repeats > 0 and self.repeats >= self.count
+
+    @property
+    def usual_collision(self) -> _Collision | None:
+        """The first collision, if most steps are collisions."""
+        return self.first_collision if 2 * self.collisions > self.count else None
 
     def add_repeats(self, pairs: RowPairs) -> None:
         self.repeats += len(pairs.series)
@@ -97,25 +103,24 @@ class _StepStats:
         month_spans = _calendar_period(late_day, "1mo") - _calendar_period(early_day, "1mo")
         self.month_spans.update(_value_counts(month_spans))
 
-    def look_for_collision(
-        self, before: _BarTimes, after: _BarTimes, lengths: Vector, timeframe: str
-    ) -> None:
-        """Remember the first pair of bars that are in one period of a stated timeframe."""
+    def add_collisions(self, before: _BarTimes, after: _BarTimes, lengths: Vector, timeframe: str) -> None:
+        """Count the pairs of bars that are in one period of a stated timeframe, and remember the first."""
         bar_length = _length_ns(timeframe)
-        if not bar_length or self.first_collision:
+        if not bar_length:
             return
         if bar_length < DAY_NS:
             is_same_period = before.wall // bar_length == after.wall // bar_length
         else:
             is_same_period = _calendar_period(before.day, timeframe) == _calendar_period(after.day, timeframe)
         collides = is_same_period & (lengths < bar_length)
-        if collides.any():
+        self.collisions += int(collides.sum())
+        if collides.any() and not self.first_collision:
             first = collides.argmax()
             self.first_collision = _Collision(int(after.line[first]), int(after.wall[first]))
 
     def plain_timeframe(self) -> str | None:
         """Return the timeframe that the steps show, or None if they leave room for doubt."""
-        if not self.count or self.are_mostly_repeats:
+        if not self.count:
             return None
         shortest = min(self.lengths)
         [(commonest, commonest_count)] = self.lengths.most_common(1)
@@ -135,22 +140,26 @@ class _StepStats:
         return None
 
     def contradiction(self, timeframe: str) -> str | None:
-        """Return why the bars cannot be of a timeframe, or None if they can."""
+        """Return how the usual step contradicts a timeframe, or None if it does not."""
         bar_length = _length_ns(timeframe)
-        if not bar_length:
+        if not bar_length or not self.count:
             return None
-        if self.first_collision:
-            return f"two bars are in one such period, at {format_time(self.first_collision.wall_time)}"
-        if self.are_mostly_repeats:
-            return "most of its times are repeated"
-        if bar_length < DAY_NS and self.count and not self.has_time_of_day:
+        if self.usual_collision:
+            return f"two bars are in one such period, at {format_time(self.usual_collision.wall_time)}"
+        if bar_length < DAY_NS and not self.has_time_of_day:
             return "they are all whole days"
         misfits = sum(count for length, count in self.lengths.items() if not _step_fits(length, bar_length))
         if 2 * misfits > self.lengths.total():
             return "they are not that far apart"
+        if self.count < _STEPS_TO_TELL_COARSE_FROM_SPARSE:
+            return None
         plain = self.plain_timeframe()
-        if plain and _length_ns(plain) > bar_length and self.count >= _STEPS_TO_TELL_COARSE_FROM_SPARSE:
+        if plain and _length_ns(plain) > bar_length:
             return f"they are {plain} apart"
+        # A stray last row leaves no timeframe plain.
+        [(commonest, commonest_count)] = self.lengths.most_common(1)
+        if commonest >= 2 * bar_length and commonest_count >= self.count - 1 and not self.lengths[bar_length]:
+            return "they are further apart"
         return None
 
 
@@ -201,7 +210,7 @@ class BarSpacing:
         stats.add_steps(before, after, lengths)
         stated_timeframe = column_timeframe or self._timeframe_option
         if stated_timeframe:
-            stats.look_for_collision(before, after, lengths, stated_timeframe)
+            stats.add_collisions(before, after, lengths, stated_timeframe)
         else:
             self._add_steps_by_series(pairs.series, lengths)
 
@@ -231,6 +240,11 @@ class BarSpacing:
                     f"{self._table.row_word} {stats.first_repeat_line}: a time repeats "
                     f"({counted(stats.repeats, 'bar')} in all); kept every bar"
                 )
+            if stats.first_collision:
+                decoded.warnings.append(
+                    f"{self._table.row_word} {stats.first_collision.line}: two bars are in one period of "
+                    f"{timeframe} ({counted(stats.collisions, 'time')} in all); kept every bar"
+                )
             if not column_timeframe:
                 default_timeframe = timeframe
         if self._timeframe_option and self._stats.keys() - {None, self._timeframe_option}:
@@ -240,12 +254,12 @@ class BarSpacing:
     def _refuse_if_contradicted(self, stats: _StepStats, timeframe: str, stated_by: str) -> None:
         cause = stats.contradiction(timeframe)
         if cause:
-            place = f"{self._table.row_word} {stats.first_collision.line}: " if stats.first_collision else ""
+            place = f"{self._table.row_word} {stats.usual_collision.line}: " if stats.usual_collision else ""
             raise self._table.error(f"{place}{stated_by} says {timeframe}, but the times do not: {cause}")
 
     def _infer(self, stats: _StepStats) -> str:
         timeframe = stats.plain_timeframe()
-        if timeframe and not self._many_series_are_coarser(timeframe):
+        if timeframe and not stats.are_mostly_repeats and not self._many_series_are_coarser(timeframe):
             return timeframe
         repeats = ", and most are repeated" if stats.are_mostly_repeats else ""
         raise self._table.missing_option_error(

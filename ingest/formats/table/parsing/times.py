@@ -1,6 +1,7 @@
 """Parse one column of dates, of times of day, or of both, in whatever form it has."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -49,6 +50,13 @@ _ISO_DATETIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,9})?)?(?P
 _DIGIT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[012])[0-3]\d([0-2]\d[0-5]\d([0-5]\d(\d{3})?)?)?")
 _DAY_AND_MONTH_IN_EITHER_ORDER = r"\D*\d\d?[-/]\d\d?[-/]\d{4}.*"
 _FIXED_OFFSET = re.compile(r"(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)")
+_THREE_FIELDS = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*(?P<after_weekday>,? ))?"
+    r"(?:\d\d?|[a-z]+)(?P<first_gap>\W*)(?:\d\d?|[a-z]+)(?P<second_gap>\W*)\d",
+    re.IGNORECASE,
+)
+_FULL_YEAR_ORDERS = ("%d %m %Y", "%m %d %Y")
+_SHORT_YEAR_ORDERS = ("%d %m %y", "%m %d %y", "%y %m %d", "%d %b %y", "%b %d %y", "%y %b %d")
 _HHMM = 4
 _HHMMSS = 6
 _CLOCK_WIDTHS = (_HHMM, _HHMMSS, _HHMMSS + 3, _HHMMSS + 6, _HHMMSS + 9)  # to the ms, the us and the ns
@@ -246,9 +254,9 @@ class DateParser:
         for group in group_by_shape(cells, self._patterns):
             with parsing_subset(group.rows):
                 if group.match is None:
-                    raise self._explain_mismatch(cells[int(group.rows[0])].as_py())
+                    raise self._explain_mismatch(cells[int(group.rows[0])].as_py(), cells)
                 if group.has("left") and not self.knows_day_order:
-                    _refuse_open_day_order(group)
+                    _refuse_open_day_order(group, cells)
                 group_wall = group.days(day_first=bool(self._day_first)) * DAY_NS + group.time_of_day()
                 wall[group.rows] = group_wall
                 has_clock |= group.has("hour")
@@ -257,12 +265,14 @@ class DateParser:
                     has_offset[group.rows] = True
         return WrittenTimes(wall, offset, has_offset, has_clock)
 
-    def _explain_mismatch(self, cell: str) -> BadCell:
-        """Return the error for the first cell of a group that fits no pattern."""
+    def _explain_mismatch(self, cell: str, cells: pa.Array) -> BadCell:
+        """Return the error for the first cell of a group that fits no pattern. It is one of `cells`."""
         if self._date_format:
             return BadCell(0, f"does not fit --date-format {self._date_format}")
         if SHORT_YEAR_DATE.fullmatch(cell):
-            cause = "has a two-digit year. Say how it is written with --date-format, such as %d/%m/%y."
+            formats = _suggest_formats(cell, cells, _SHORT_YEAR_ORDERS)
+            example = f", such as {formats}" if formats else ""
+            cause = f"has a two-digit year. Say how it is written with --date-format{example}."
             return BadCell(0, cause, option="date_format")
         if re.fullmatch(r"\d{5}[.,]\d+", cell):
             cause = "is not plainly a time. If it is a spreadsheet's count of days, pass --date-format excel."
@@ -282,10 +292,31 @@ def _look_like_epochs(cells: pa.Array) -> bool:
     return not has_length_of_a_date and not are_digit_dates(cells)
 
 
-def _refuse_open_day_order(group: ShapeGroup) -> None:
+def _refuse_open_day_order(group: ShapeGroup, cells: pa.Array) -> None:
     """Refuse a date that depends on the order of day and month. 02/02/2024 does not."""
-    cause = "may have its day or its month first. Say which with --date-format %d/%m/%Y or %m/%d/%Y."
-    refuse_rows(group.number("left") != group.number("right"), cause, AmbiguousCell, option="date_format")
+    is_open = group.number("left") != group.number("right")
+    if not is_open.any():
+        return
+    first_cell = cells.slice(int(group.rows[0]), 1)
+    formats = _suggest_formats(first_cell[0].as_py(), first_cell, _FULL_YEAR_ORDERS)
+    cause = f"may have its day or its month first. Say which with --date-format {formats}".rstrip() + "."
+    refuse_rows(is_open, cause, AmbiguousCell, option="date_format")
+
+
+def _suggest_formats(cell: str, cells: pa.Array, field_orders: Sequence[str]) -> str:
+    """Return the values of --date-format that have a cell's punctuation and read all the cells, as words."""
+    date = _THREE_FIELDS.match(cell)
+    if not date:
+        return ""
+    weekday = "%a" + date["after_weekday"] if date["after_weekday"] else ""
+    formats = []
+    for order in field_orders:
+        first, second, third = order.split()
+        date_format = weekday + first + date["first_gap"] + second + date["second_gap"] + third
+        with suppress(BadCell, UsageError):
+            DateParser(date_format).parse(cells)
+            formats.append(f'"{date_format}"' if " " in date_format else date_format)
+    return " or ".join(formats)
 
 
 def _numbers_as_text(cells: pa.Array) -> pa.Array:

@@ -92,6 +92,12 @@ def timeframe_of(text: str) -> str | None:
     return timeframes.normalise(f"{word}m" if word.isdigit() else text.strip())
 
 
+def parse_snapshot_flag(cell: str) -> str | None:
+    """Parse a cell of `is_snapshot`. It is None for a row that is no part of a snapshot."""
+    word = _one_of(names.IS_SNAPSHOT, null_words=names.MISSING_VALUES)(cell)
+    return word if word == "true" else None
+
+
 def fixed_word_parsers(view: str, a_means_sell: bool) -> dict[str, WordParser]:
     """Return a parser for each column that has a few fixed words. That of `buyer_is_maker` gives a side."""
     parse_buy_or_sell = _one_of(names.AGGRESSORS, null_words=names.NO_AGGRESSOR)
