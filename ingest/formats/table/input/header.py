@@ -169,13 +169,9 @@ def _locate_two_levels(lines: list[str], start: int, separators: str) -> Header 
             # The name of the index, if it has one, gets a line to itself.
             has_index_line = _filled_width(below) == 1 and is_known(below[0])
             for names, tickers in ((upper, lower), (lower, upper)):
-                # Older versions give the levels no names.
-                is_ticker_line = tickers[0] == "Ticker" or (has_index_line and not tickers[0])
-                are_prices = not set(map(name_key, names[1:])).isdisjoint(BAR_PRICES)
-                has_two_levels = has_index_line or names[0] == "Price"
-                symbols = _without_empty_end(tickers)[1:]
-                if not (is_ticker_line and are_prices and has_two_levels and symbols and all(symbols)):
+                if not _are_two_levels(names, tickers, has_index_line):
                     continue
+                symbols = _without_empty_end(tickers)[1:]
                 has_several = len(set(symbols)) > 1
                 return Header(
                     separator,
@@ -187,6 +183,16 @@ def _locate_two_levels(lines: list[str], start: int, separators: str) -> Header 
                     tickers=symbols if has_several else None,
                 )
     return None
+
+
+def _are_two_levels(names: list[str], tickers: list[str], has_index_line: bool) -> bool:
+    symbols = _without_empty_end(tickers)[1:]
+    if not symbols or not all(symbols):
+        return False
+    if tickers[0] == "Ticker":
+        return has_index_line or names[0] == "Price"
+    # Older versions give the levels no names. One price's name is no proof, since LOW and OPEN are tickers.
+    return has_index_line and not tickers[0] and set(map(name_key, names)) >= set(BAR_PRICES)
 
 
 def _locate_by_known_names(lines: list[str], start: int, separators: str) -> Header | None:
