@@ -137,7 +137,7 @@ def csv_trades(bench: Bench) -> Iterator[Figure]:
         select="SELECT * REPLACE (price::DOUBLE / 100 AS price) FROM file WHERE size <> '0'"
     )
     (seconds,) = median_seconds(
-        bench.rounds, partial(ingest_into, out, Input(path, options)), before_each=partial(delete, out)
+        bench.rounds, partial(ingest_into, out, path, options), before_each=partial(delete, out)
     )
     yield Figure(f"{work} with a select", seconds, "DuckDB copying them to Parquet", duckdb_seconds)
 

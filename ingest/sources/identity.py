@@ -1,7 +1,7 @@
 """What says whether two sources are the same: ids, fingerprints and digests."""
 
 import json
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from itertools import count
 from typing import BinaryIO, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import xxhash
 
 from ingest.formats.inputs import InputFile, read_at
-from ingest.lake.catalog.entries import FRAME_SCHEME, SourceEntry
+from ingest.lake.catalog.entries import FRAME_SCHEME, Segment, SourceEntry
 
 _BLOCK_BYTES = 1 << 20
 _ZERO_RUN_WORDS = 16
@@ -40,6 +40,20 @@ class Content(NamedTuple):
 def content_of(source: SourceEntry) -> Content:
     key = source.uri if source.uri.startswith(FRAME_SCHEME) else source.key
     return Content(source.format, key, source.plain_digest, json.loads(source.settings).get("date"))
+
+
+def path_settings(source: SourceEntry) -> dict[str, object]:
+    """Return what a table's name pattern or select took from its path."""
+    settings = json.loads(source.settings)
+    return {key: settings[key] for key in ("path_fields", "filename") if key in settings}
+
+
+def series_and_span(segments: Sequence[Segment]) -> tuple[object, ...]:
+    """Return what tells two readings of the same bytes apart, besides their symbols."""
+    kinds = {(segment.partition.timeframe, segment.partition.basis) for segment in segments}
+    first_ns = min((segment.first_ns for segment in segments), default=None)
+    last_ns = max((segment.last_ns for segment in segments), default=None)
+    return kinds, first_ns, last_ns
 
 
 def differ_only_in_bytes(first: SourceEntry, second: SourceEntry) -> bool:

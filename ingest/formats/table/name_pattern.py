@@ -99,14 +99,14 @@ def _readings(tokens: list[str], text: str) -> list[Reading]:
 
 
 def _possible_ends(token: str, text: str, start: int) -> Iterator[int]:
-    """Yield each place at which a token that starts here could end. No field splits a number."""
+    """Yield each place at which a token that starts here could end."""
     folder_end = (text + "/").index("/", start)
     if token.startswith("*"):
         yield from range(start, folder_end + 1)
     elif token.startswith("{"):
         last_end = len(text) if token == "{date}" else folder_end
         for end in range(start + 1, last_end + 1):
-            if token != "{timeframe}" or not (_splits_a_number(text, start) or _splits_a_number(text, end)):
+            if token != "{timeframe}" or not (_splits_a_word(text, start) or _splits_a_word(text, end)):
                 yield end
     elif token == "?":
         if start < folder_end:
@@ -115,8 +115,10 @@ def _possible_ends(token: str, text: str, start: int) -> Iterator[int]:
         yield start + 1
 
 
-def _splits_a_number(text: str, position: int) -> bool:
-    return 0 < position < len(text) and text[position - 1 : position + 1].isdigit()
+def _splits_a_word(text: str, position: int) -> bool:
+    """Return whether a position is between two digits or two letters. EURUSD240 is not EURUS and D240."""
+    pair = text[position - 1 : position + 1]
+    return 0 < position < len(text) and (pair.isdigit() or pair.isalpha())
 
 
 def _values(field: str, text: str) -> list[str]:
@@ -170,7 +172,11 @@ def _has_plain_timeframe(reading: Reading) -> bool:
 
 
 def _has_plausible_symbol(reading: Reading) -> bool:
-    return not _is_no_symbol(reading.get("instrument", ""))
+    symbol = reading.get("instrument", "")
+    *first_words, last_word = _SEPARATOR.split(symbol)
+    if first_words and last_word.isdigit() and _timeframe(f"{last_word}_{reading.get('timeframe')}"):
+        return False  # The 4 of EURUSD_4_Hour belongs to the timeframe.
+    return not _is_no_symbol(symbol)
 
 
 def _is_no_symbol(name: str) -> bool:
@@ -188,7 +194,7 @@ def suggestion_note(name: str) -> str | None:
     """Return a note with a pattern that fits a file's name, if that name plainly is not a symbol."""
     if not _is_no_symbol(name):
         return None
-    note = f"its symbol is the file's name, {name}."
+    note = f"its symbol is its name, {name}."
     for pattern in _likely_patterns(name):
         try:
             symbol = match_path(pattern, name)["instrument"]

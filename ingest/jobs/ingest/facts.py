@@ -14,7 +14,7 @@ from ingest.lake.errors import DataFileError
 from ingest.lake.files.source_reader import begins_with
 from ingest.sources import loss_guard
 from ingest.sources.changes import Facts, PathRole, Twin
-from ingest.sources.identity import content_of
+from ingest.sources.identity import content_of, path_settings, series_and_span
 from ingest.sources.loss_guard import SourceVersion
 from ingest.sources.probe import PathState, SourceProbe
 from ingest.storage.location import Location
@@ -63,7 +63,9 @@ class FactFinder:
         entry = result.written.entry if result.written else self._entry_of_known_bytes(task, result, previous)
         if entry is None:
             return None
-        situation = Situation(task, result, facts, entry, previous, self._find_twin(task, entry, previous))
+        situation = Situation(
+            task, result, facts, entry, previous, self._find_twin(finished, entry, previous)
+        )
         if situation.twin is not None:
             self._examine_twin(situation, situation.twin)
         elif previous is None:
@@ -97,8 +99,11 @@ class FactFinder:
             uri=source.file.uri, fingerprint=result.fingerprint, mount=task.mount, copies=[]
         )
 
-    def _find_twin(self, task: Task, entry: SourceEntry, previous: SourceEntry | None) -> SourceEntry | None:
+    def _find_twin(
+        self, finished: FinishedTask, entry: SourceEntry, previous: SourceEntry | None
+    ) -> SourceEntry | None:
         """Return the source that has a file's content. An empty file is nobody's copy."""
+        task, result = finished
         has_previous_bytes = previous is not None and previous.plain_digest == entry.plain_digest
         if (
             previous
@@ -110,7 +115,9 @@ class FactFinder:
         others = [
             source
             for source in with_same_bytes
-            if source is not previous and content_of(source) == content_of(entry)
+            if source is not previous
+            and content_of(source) == content_of(entry)
+            and not self._path_gives_other_rows(source, entry, result)
         ]
         for source in others:
             if source.instruments == entry.instruments:
@@ -121,6 +128,17 @@ class FactFinder:
         # So is a file that has moved and has another symbol, if nothing is left at its old paths.
         anywhere = (PathState.SAME, PathState.CHANGED, PathState.UNKNOWN)
         return next((source for source in others if not self._other_paths(source, task, anywhere)), None)
+
+    def _path_gives_other_rows(self, source: SourceEntry, entry: SourceEntry, result: TaskResult) -> bool:
+        """Return whether a source's bytes give other times or series under this path."""
+        source_settings = path_settings(source)
+        entry_settings = path_settings(entry)
+        if not source_settings or not entry_settings or source_settings == entry_settings:
+            return False
+        if result.written is None:
+            return True  # It was not decoded, since another source has its very settings.
+        stored_segments = self.pending.version_of(source).segments
+        return series_and_span(stored_segments) != series_and_span(result.written.segments)
 
     def _other_paths(self, source: SourceEntry, task: Task, states: Sequence[PathState]) -> list[SourcePath]:
         """Return the other paths that had a source's present bytes, and are in one of the states."""

@@ -13,10 +13,18 @@ from ingest.common.arrays import Vector, arange, to_numpy
 from ingest.common.wording import counted
 from ingest.formats.base import DecodedSource
 from ingest.formats.table.cells import PADDING, as_text, byte_lengths, content_bytes, shape_of, to_mask
-from ingest.formats.table.input.header import HEAD_LINES, Header, StrayLine, find_header, split_line
+from ingest.formats.table.input.header import (
+    HEAD_LINES,
+    SEPARATORS,
+    Header,
+    StrayLine,
+    find_header,
+    split_line,
+)
 from ingest.formats.table.input.lines import CUT_CHARACTER, Lines
 from ingest.formats.table.input.raw_table import (
     LINE,
+    MAX_COLUMNS,
     Blocks,
     RawTable,
     check_width,
@@ -53,8 +61,8 @@ def open_delimited(
         if head_line_count > HEAD_LINES:
             break
     head_lines = head.split(b"\n", HEAD_LINES)
+    _refuse_wide_lines(name, head_lines[:HEAD_LINES])
     header = header_finder(name, [line.decode() for line in head_lines[:HEAD_LINES]], stated_columns)
-    check_width(name, header.cells_per_row)
     decoded.header |= {"separator": header.separator, "columns": header.written_names or header.column_names}
     if header.stray_line:
         _warn_of_stray_line(decoded, header.stray_line)
@@ -75,6 +83,14 @@ def open_delimited(
         instrument=header.instrument,
     )
     return stack_tickers(table, header.tickers) if header.tickers else table
+
+
+def _refuse_wide_lines(name: str, head_lines: list[bytes]) -> None:
+    """Refuse too many columns before the header is looked for, which takes long among so many."""
+    for line in head_lines:
+        for separator in SEPARATORS:
+            if line.count(separator.encode()) >= MAX_COLUMNS:
+                check_width(name, len(split_line(line.decode().rstrip(separator), separator)))
 
 
 def _warn_of_stray_line(decoded: DecodedSource, line: StrayLine) -> None:

@@ -14,7 +14,7 @@ from ingest.formats.table.vendors.recognition import LAYOUTS, Layout
 
 HEAD_LINES = 200
 """How many lines of a file are searched for its header."""
-_SEPARATORS = "\t;|,"  # the comma is last, since it is the likeliest to be there for another reason
+SEPARATORS = "\t;|,"  # the comma is last, since it is the likeliest to be there for another reason
 _EXCEL_SEPARATOR_LINE = re.compile(r'"?sep=(?P<separator>.)"?[,;\t]*', re.IGNORECASE)
 _NUMBER_OR_DATE = re.compile(
     r"[-+(−]?[$€£¥]? ?\.?\d[\d\s.,:/'TZeE+-]*\)?"  # a number, or a date or time in digits
@@ -135,7 +135,7 @@ def _cells_per_row(column_names: list[str], rows: list[list[str]]) -> int:
 
 def _locate(name: str, lines: list[str]) -> Header:
     """Find the separator and the header line, below any title."""
-    separators = _SEPARATORS
+    separators = SEPARATORS
     start = 0
     separator_line = _EXCEL_SEPARATOR_LINE.fullmatch(lines[0].strip(" ")) if lines else None
     if separator_line:

@@ -17,7 +17,7 @@ from ingest.common.errors import UsageError
 from ingest.common.wording import some_of
 from ingest.formats.base import BATCH_ROWS
 from ingest.formats.table.cells import as_text
-from ingest.formats.table.input.raw_table import RawTable, blocks_from_batches, quoted
+from ingest.formats.table.input.raw_table import RawTable, blocks_from_batches, check_width, quoted
 from ingest.formats.table.names import SKIPPED
 
 if TYPE_CHECKING:
@@ -134,6 +134,7 @@ def selected(
         kept_columns = [
             column for column, name in enumerate(result.schema.names) if not (filename and name == "filename")
         ]
+        check_width(table.name, len(kept_columns))
         if result_names and len(result_names) != len(kept_columns):
             raise table.error(
                 f"the select gives {len(kept_columns)} columns, and --columns names {len(result_names)}"

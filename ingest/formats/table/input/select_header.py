@@ -5,10 +5,9 @@ from dataclasses import replace
 
 from ingest.common.errors import FormatError
 from ingest.formats.table.cells import PADDING
-from ingest.formats.table.input.header import Header, StrayLine, find_header, is_value, split_line
+from ingest.formats.table.input.header import SEPARATORS, Header, StrayLine, find_header, is_value, split_line
 from ingest.formats.table.names import NAMES, is_known, name_key
 
-_SEPARATORS = "\t;|,"
 _NO_SEPARATOR = "\x1f"  # so that each line is one cell
 
 
@@ -46,7 +45,7 @@ def _from_first_line(name: str, lines: list[str], usual: Header | None, uses_pos
         widths = {index: len(split_line(lines[index], separator)) for index in filled}
         start = next((index for index in filled if widths[index] >= len(usual.column_names)), start)
     else:
-        separator = next((mark for mark in _SEPARATORS if mark in lines[start]), _NO_SEPARATOR)
+        separator = next((mark for mark in SEPARATORS if mark in lines[start]), _NO_SEPARATOR)
     title = StrayLine(filled[0] + 1, lines[filled[0]]) if start != filled[0] else None
 
     cells = split_line(lines[start], separator)
