@@ -56,6 +56,10 @@ def match_path(pattern: str, path: str) -> dict[str, str]:
         depths.append(depths[0] + 2)  # a date may be three folders
     endings = dict.fromkeys("/".join(parts[-depth:]) for depth in depths)
     readings = [reading for ending in endings for reading in _readings(tokens, ending)]
+    # The 11 of X-trades-2024-11-15 is no timeframe.
+    readings = [
+        reading for reading in readings if _has_plain_timeframe(reading) or _has_plausible_symbol(reading)
+    ]
     if not readings:
         raise FormatError(f"{next(iter(endings))!r} does not match the name pattern {pattern!r}")
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 from ingest.common.arrays import Vector, label_array, to_arrow, to_numpy
 from ingest.common.errors import TicklakeWarning
 from ingest.common.scope import DAY_NS
-from ingest.formats.base import DecodedSource
+from ingest.formats.base import DecodedSource, Source
 from ingest.formats.inputs import InputFile
 from ingest.formats.options import ReadOptions
 from ingest.formats.table.cells import (
@@ -75,6 +75,7 @@ class TypedTable:
 def read_typed(file: InputFile, options: ReadOptions) -> TypedTable:
     """Read a whole file before returning, so that every refusal is raised here and not in a query."""
     (source,) = describe([file], options)
+    assert isinstance(source, Source)  # only a name pattern can fail, and an export takes none
     decoded = DecodedSource({})
     with SpillBuffer() as blocks:
         with file.open() as stream, open_table(source, stream, decoded) as table:

@@ -35,7 +35,7 @@ def test_fields_are_taken_from_the_end_of_a_path(pattern, path, values):
     ("pattern", "path", "cause"),
     [
         ("{instrument}-{timeframe}-*", "/a/AAPL.csv", "does not match"),
-        ("{instrument}-{timeframe}-*", "/a/BTCUSDT-trades-2024-01-15.csv", "does not match"),
+        ("{instrument}-{timeframe}-*", "/a/BTCUSDT-trades-2024-11-15.csv", "does not match"),
         ("{instrument}_*", "/a/EUR_USD_2024.csv", "EUR or EUR_USD"),
         ("{date}", "/a/04-03-2024.csv", "2024-03-04 or 2024-04-03"),
     ],
