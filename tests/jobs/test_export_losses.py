@@ -14,6 +14,9 @@ from ingest import (
 from tests.support.exports import LOSSY, export_query, select_bar, select_order, select_trade
 from tests.support.helpers import DAY, view_of
 
+# Rows with these columns are a lake's, so the rules for a table leave them for the writer to refuse.
+OF_A_LAKE = {"seq": 0, "source_id": "'a'"}
+
 
 @pytest.mark.parametrize(
     ("out", "query", "message", "column", "rounded"),
@@ -84,12 +87,14 @@ def test_a_value_that_would_change_is_refused_until_loss_is_allowed(out, query, 
             "price: 1 value too large",
         ),
         ("a.qsh", select_order(order_id=2**63), "order_id: 1 value beyond"),
-        ("a.qsh", select_trade(price="'nan'::DOUBLE"), "price: 1 value too large"),
+        ("a.qsh", select_trade(price="'nan'::DOUBLE"), "column 'price': 'nan' is not a number"),
+        ("a.qsh", select_trade(price="'nan'::DOUBLE", **OF_A_LAKE), "price: 1 value too large"),
         ("a.qsh", select_trade(price="1 / 3"), "--tick-size"),
         ("a.ute", select_trade(ts="DATE '2040-01-01'"), "ts: 1 value outside 1970 to 2038"),
         ("a.ute", select_trade(size=1e13), "size: 1 value beyond the range of m30"),
         ("a.stchx", select_bar(ts="DATE '1969-12-31'"), "before 1970"),
-        ("a.stchx", f"{select_bar()} UNION ALL {select_bar()}", "repeated in one series"),
+        ("a.stchx", f"{select_bar()} UNION ALL {select_bar()}", "repeated"),
+        ("a.stchx", select_bar(**OF_A_LAKE) + " FROM range(2)", "repeated in one series"),
         ("a.stchx", f"{select_bar()} UNION {select_bar(instrument=repr('Y'))}", "holds one series"),
         (
             "stchx",
@@ -115,19 +120,19 @@ def test_a_value_that_would_change_is_refused_until_loss_is_allowed(out, query, 
             "SELECT DATE '2024-03-04' AS ts, 1 AS open, 1 AS high, 1 AS low, 1 AS volume",
             "'instrument', 'timeframe', 'close'",
         ),
-        ("a.qsh", select_trade(side="'B'"), "is buy or sell, not 'B'"),
-        ("a.qsh", select_trade(ts="NULL::DATE"), "ts is empty"),
+        ("a.qsh", select_trade(side="'B'"), "'B' is not buy or sell"),
+        ("a.qsh", select_trade(ts="NULL::DATE"), "column 'ts': '' is not a time"),
         ("a.qsh", select_trade(ts=1_709_510_400), "not a time"),
         (
             "a.stchx",
             select_bar(date="DATE '2024-03-04'", time=930).replace('"ts"', "x"),
             "date and time apart",
         ),
-        ("a.qsh", select_trade(unix_ns=5), "ts and unix_ns disagree"),
-        ("a.qsh", select_order(order_id=1.5), "exact whole number"),
+        ("a.qsh", select_trade(unix_ns=5), "column 'ts': .* disagrees with unix_ns"),
+        ("a.qsh", select_order(order_id=1.5), "column 'order_id': '1.5' is not a whole number"),
         ("a.qsh", select_trade() + " WHERE false", "no rows"),
     ],
-    ids=range(26),
+    ids=range(28),
 )
 def test_what_cannot_be_written_is_refused_even_with_loss_allowed(out, query, message):
     with pytest.raises(ExportError, match=message):

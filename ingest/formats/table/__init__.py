@@ -6,7 +6,8 @@ A table is read in three steps, each with a folder, and `reader` runs them:
 - `parsing` turns a column of cells into numbers, times or words.
 - `mapping` decides which view the table is and what each column means, and makes the view's rows.
 
-What we know of vendors is data, in `names` and `vendors`. `typed_table` reads a file for a query to use.
+What we know of vendors is data, in `names` and `vendors`. `typed_table` reads a file for a query to use,
+and `query_result` passes what a query gives, or a frame to export, through `reader`.
 
 Arrow's CSV, Parquet and compute modules are slow to import, so the functions here load them when called.
 """
@@ -26,7 +27,7 @@ from ingest.formats.options import ReadOptions
 from ingest.formats.table.options import describe
 from ingest.formats.table.tables import REMOVALS_TABLE, TABLES
 
-__all__ = ["FORMAT", "as_arrow", "spool", "timeframe_of"]
+__all__ = ["FORMAT", "as_arrow", "spool"]
 
 
 def spool(data: Any, path: Path) -> None:
@@ -41,13 +42,6 @@ def as_arrow(data: Any) -> pa.RecordBatchReader:
     from ingest.formats.table.input import frames
 
     return frames.as_arrow(data)
-
-
-def timeframe_of(text: str) -> str | None:
-    """Return the timeframe that a vendor's word such as `D` or `5` means, or None."""
-    from ingest.formats.table.parsing import words
-
-    return words.timeframe_of(text)
 
 
 def _describe(files: Sequence[InputFile], options: ReadOptions) -> Iterator[Source | Notice]:

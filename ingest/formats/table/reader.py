@@ -60,12 +60,8 @@ def _read_chunks(source: Source, stream: BinaryIO, decoded: DecodedSource) -> It
             decoded.header["view"] = plan.view
             builder = RowBuilder(table, plan, options, decoded, default_symbol)
             batches = builder.batches(chain([first_block], table.blocks))
-            if plan.view == "bars":
-                finished = _finish_bars(batches, table, plan, options, decoded)
-            else:
-                finished = _finish_ticks(batches, table, plan, decoded)
             removals = SnapshotRemovals()
-            for rows in finished:
+            for rows in finish_rows(batches, table, plan, options, decoded):
                 chunk = _to_chunk(rows, plan.view, first_seq=row_count)
                 if IS_SNAPSHOT in rows:
                     removed = removals.of_batch(chunk[TABLES["depth"].name], rows[IS_SNAPSHOT])
@@ -108,6 +104,19 @@ def _to_chunk(rows: ViewRows, view: str, first_seq: int) -> Chunk:
     return {stored_table.name: stored_table.batch(**columns)}
 
 
+def finish_rows(
+    batches: Iterable[pa.RecordBatch],
+    table: RawTable,
+    plan: ReadPlan,
+    options: ReadOptions,
+    decoded: DecodedSource,
+) -> Iterator[ViewRows]:
+    """Yield a RowBuilder's rows oldest first, with what only the whole table can show."""
+    if plan.view == "bars":
+        return _finish_bars(batches, table, plan, options, decoded)
+    return _finish_ticks(batches, table, plan, decoded)
+
+
 def _finish_ticks(
     batches: Iterable[pa.RecordBatch], table: RawTable, plan: ReadPlan, decoded: DecodedSource
 ) -> Iterator[ViewRows]:
@@ -116,7 +125,7 @@ def _finish_ticks(
     if plan.view == "quotes" and plan.vendor.blank_is_unchanged and "instrument" not in plan.columns:
         batches = fill_forward(batches, ("bid_price", "ask_price"))
     for batch in batches:
-        yield _columns_by_name(batch)
+        yield columns_by_name(batch)
     decoded.notes[:0] = _column_notes(table, plan, takes_tick_count=False)
 
 
@@ -148,7 +157,7 @@ def _finish_bars(
         for batch in chain([first_batch], ordered_batches):
             bars = (
                 {"basis": options.basis or "trade"}
-                | _columns_by_name(batch)
+                | columns_by_name(batch)
                 | _timeframe_and_date(batch, default_timeframe)
             )
             if takes_tick_count:
@@ -161,7 +170,7 @@ def _has_nonzero(numbers: pa.Array) -> bool:
     return bool(pc.max(pc.abs(numbers)).as_py())
 
 
-def _columns_by_name(batch: pa.RecordBatch) -> ViewRows:
+def columns_by_name(batch: pa.RecordBatch) -> ViewRows:
     return dict(zip(batch.schema.names, batch.columns, strict=True))
 
 

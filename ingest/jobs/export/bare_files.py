@@ -1,11 +1,12 @@
 """A file that a query names bare, as in FROM 'x.csv', is typed by the rules of ingest and not by guesses."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
-from itertools import count
+from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from ingest.common.errors import FormatError
 from ingest.formats.inputs import FileTree, InputFile
@@ -14,9 +15,9 @@ from ingest.formats.table.typed_table import TypedTable, read_typed
 from ingest.query.planning import syntax
 from ingest.query.session import Session
 from ingest.query.sql_text import identifier, literal
-from ingest.storage.location import Location
+from ingest.storage.location import Location, is_url
 
-Days = list[pa.RecordBatch]
+_PARQUET = re.compile(r".*\.parquet", re.IGNORECASE | re.DOTALL)
 _TEXT = re.compile(r".*\.(csv|tsv|txt)(\.gz)?", re.IGNORECASE | re.DOTALL)
 _JSON = re.compile(r".*\.(json|jsonl|ndjson)(\.gz|\.zst)?", re.IGNORECASE | re.DOTALL)
 _IN_NANOSECONDS = {
@@ -26,42 +27,81 @@ _IN_NANOSECONDS = {
 }
 
 
-def with_typed_files(session: Session, query: str, options: ReadOptions) -> tuple[str, list[Days]]:
-    """The query, with a temporary table in the place of each such file, and each table's written days."""
-    days: list[Days] = []
-    connection, numbers, spelled = session.connection, count(), []
+@dataclass
+class BareFiles:
+    """What the files that a query names know, and its result cannot show."""
+
+    count: int = 0
+    """How many times it names a file or a glob."""
+    moved_days: list[pa.RecordBatch] = field(default_factory=list)
+    """See `TypedTable.days`."""
+    parquet_zones: set[str] = field(default_factory=set)
+    """The zones of the Parquet files' times, which DuckDB forgets."""
+
+    @property
+    def parquet_zone(self) -> str | None:
+        """The zone of all those times, if they have one."""
+        return min(self.parquet_zones) if len(self.parquet_zones) == 1 else None
+
+
+def with_typed_files(session: Session, query: str, options: ReadOptions) -> tuple[str, BareFiles]:
+    """Return the query with a temporary table in the place of each text or JSON file that it names."""
+    files = BareFiles()
     with session.translating_errors():
-        statements = [statement.query for statement in connection.extract_statements(query)]
-    for text in statements:
-        trees: list[syntax.Node] = []
-        with suppress(*syntax.UNEXPECTED):
-            trees = syntax.parse(connection, text)
-        bare = [node for node in syntax.walk(trees) if node.get("type") == "BASE_TABLE" and _is_bare(node)]
-        for node in bare:
-            path, name = node["table_name"], f"_lent_file_{next(numbers)}"
-            select = _typed(session, path, options, days) if _TEXT.fullmatch(path) else _json(session, path)
-            session.run([f"CREATE TABLE {name} AS {select}"])
-            alias = node["alias"] or Location.of(path).name.partition(".")[0]  # as DuckDB calls it
-            node |= {"table_name": name, "alias": alias, "qualified_name": {"path": [name]}}
-        spelled.append(syntax.spell(connection, trees[0]) if bare else text)
-    return query if spelled == statements else "\n;".join(spelled), days
+        statements = [statement.query for statement in session.connection.extract_statements(query)]
+    rewritten = [_rewrite(session, statement, options, files) for statement in statements]
+    return query if rewritten == statements else "\n;".join(rewritten), files
 
 
-def _is_bare(node: syntax.Node) -> bool:
-    return any(kind.fullmatch(node["table_name"]) for kind in (_TEXT, _JSON))
+def _rewrite(session: Session, statement: str, options: ReadOptions, files: BareFiles) -> str:
+    trees: list[syntax.Node] = []
+    with suppress(*syntax.UNEXPECTED):
+        trees = syntax.parse(session.connection, statement)
+    is_changed = False
+    for node in [node for node in syntax.walk(trees) if node.get("type") == "BASE_TABLE"]:
+        path = node["table_name"]
+        if _PARQUET.fullmatch(path):  # Its columns have their types already.
+            files.count += 1
+            files.parquet_zones |= _zones_in_parquet(path)
+            continue
+        if _TEXT.fullmatch(path):
+            tables = [_read(file, options) for file in _matching_files(path)]
+            files.moved_days += [days for table in tables for days in table.days]
+            select = " UNION ALL BY NAME ".join(session.lend(table.rows) for table in tables)
+        elif _JSON.fullmatch(path):
+            select = _json(session, path)
+        else:
+            continue
+        files.count += 1
+        name = f"_lent_file_{files.count}"
+        session.run([f"CREATE TABLE {name} AS {select}"])
+        alias = node["alias"] or Location.of(path).name.partition(".")[0]  # as DuckDB calls it
+        node |= {"table_name": name, "alias": alias, "qualified_name": {"path": [name]}}
+        is_changed = True
+    return syntax.spell(session.connection, trees[0]) if is_changed else statement
 
 
-def _typed(session: Session, path: str, options: ReadOptions, days: list[Days]) -> str:
-    place = Location.of(path)
-    with place.guard():
-        found = [place.path] if place.info() else sorted(place.fs.glob(place.path))
-    if not found:
+def _matching_files(path: str) -> Iterator[InputFile]:
+    """Yield the file that a path names, or each that its glob matches."""
+    location = Location.of(path)
+    with location.guard():
+        paths = [location.path] if location.info() else sorted(location.fs.glob(location.path))
+    if not paths:
         raise FormatError(f"{path}: no such file")
-    disk = FileTree(place)
-    files = (disk.file(own, disk.at(own).info() or {}) for own in found)
-    tables = [_read(file, options) for file in files]
-    days += [own.days for own in tables]
-    return " UNION ALL BY NAME ".join(session.lend(own.rows) for own in tables)
+    tree = FileTree(location)
+    for file_path in paths:
+        yield tree.file(file_path, tree.at(file_path).info() or {})
+
+
+def _zones_in_parquet(path: str) -> set[str]:
+    """Return the zones but UTC in the first file of a local path. DuckDB reports one that it cannot read."""
+    if is_url(path):  # DuckDB reaches it with settings that we do not have.
+        return set()
+    with suppress(FormatError, OSError, pa.ArrowException):
+        types = pq.read_schema(next(_matching_files(path)).path).types
+        zones = {column_type.tz for column_type in types if pa.types.is_timestamp(column_type)}
+        return zones - {None, "UTC"}
+    return set()
 
 
 def _read(file: InputFile, options: ReadOptions) -> TypedTable:

@@ -1,7 +1,8 @@
 """Decide which view a table is and how each of its columns is read, or refuse it with the reason."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import pyarrow as pa
 
@@ -49,6 +50,10 @@ class ReadPlan:
     """The symbol of all rows, where no column has it but the header or a folder does."""
     a_means_sell: bool
     """Whether a trade's side A is a seller. Otherwise it is refused, since the rows may be depth."""
+    parsers: Mapping[str, Callable[[pa.Array], pa.Array]] = field(default_factory=dict, kw_only=True)
+    """What parses some of `columns` in place of the usual rule, such as those that a lake has typed."""
+    keeps_priceless_rows: bool = field(default=False, kw_only=True)
+    """Whether a row with no price is passed on. Otherwise it is left out or refused."""
 
 
 def make_plan(table: RawTable, sample: pa.RecordBatch, stated_view: str | None) -> ReadPlan:

@@ -141,7 +141,7 @@ class RowBuilder:
         if not len(block):
             return None
         for name in _NEVER_MISSING.get(self._plan.view, ()):
-            if numbers[name].null_count:
+            if numbers[name].null_count and not self._plan.keeps_priceless_rows:
                 missing = NotANumber(int(is_valid(numbers[name]).argmin()), "is not a number")
                 raise self._table.cell_error(block, self._number_columns[name], missing)
         columns = numbers | self._parse_words_and_ids(block) | self._parse_times(block)
@@ -152,6 +152,8 @@ class RowBuilder:
     # Numbers, and the rows that are left out.
 
     def _parse_number(self, block: pa.RecordBatch, name: str) -> pa.Array:
+        if name in self._plan.parsers:
+            return self._table.parse(block, self._number_columns[name], self._plan.parsers[name])
         mark = self._decimal_mark.get()
         if name in PRICES:
             exponent = self._plan.vendor.whole_price_exponent
@@ -162,6 +164,8 @@ class RowBuilder:
 
     def _drop_priceless_rows(self, block: pa.RecordBatch, numbers: Columns) -> tuple[pa.RecordBatch, Columns]:
         """Leave out the rows with no price and no size, such as Yahoo has for holidays."""
+        if self._plan.keeps_priceless_rows:
+            return block, numbers
         if not all(values.null_count for name, values in numbers.items() if name in PRICES):
             return block, numbers
         is_priceless = has_no_price_or_size(
@@ -222,6 +226,8 @@ class RowBuilder:
         return columns
 
     def _column_parser(self, name: str) -> Callable[[pa.Array], pa.Array]:
+        if name in self._plan.parsers:
+            return self._plan.parsers[name]
         if name in ("trade_id", "order_id"):
             id_type = TABLES[self._plan.view].schema.field(name).type
             return partial(parse_whole_numbers, id_type=id_type, decimal_mark=self._decimal_mark.get())
