@@ -48,7 +48,7 @@ def select_from_query(
     with SpillBuffer() as rows:
         result = read_result(batches, origin, wanted, options, rows)
         session.run(["DROP TABLE IF EXISTS _result"])
-        _create_selected(session, rows, result.view, request.basis)
+        _create_selected(session, rows, result.view, request.basis or options.basis)
     view = result.view
     notes += result.notes
     if view == "bars" and (request.hours.closes or request.hours.calendar):
