@@ -145,3 +145,34 @@ def test_a_lakes_times_stay_in_utc_when_a_query_drops_their_zone(time):
     query = f"SELECT {time}, instrument, timeframe, open, high, low, close, volume FROM bars"
     lake.export("o.stchx", WriteOptions(timezone=NEW_YORK), query=query)
     assert view_of("o.stchx", "bars", "unix_ns") == [(MONDAY * 10**9,)]
+
+
+def test_a_query_takes_a_files_symbol_and_timeframe_from_its_name():
+    put("ACME-5m-2024.csv", "ts,open,high,low,close,volume\n2024-01-15 10:00,1,1,1,1,1\n")
+    options = ReadOptions(name_pattern="{instrument}-{timeframe}-*")
+    Lake().export("o.stchx", query="FROM 'ACME-5m-2024.csv'", read_options=options)
+    assert view_of("o.stchx", "bars", "instrument timeframe") == [("ACME", "5m")]
+
+
+def test_a_query_reads_a_file_in_its_vendors_zone():
+    path = put("DAT_MT_EURUSD_M1_2024.csv", "2024.07.15,10:00,1,1,1,1,0\n2024.07.15,10:01,1,1,1,1,0\n")
+    options = ReadOptions(vendor="histdata")
+    Lake().export("query.stchx", WriteOptions(allow_loss=True), query=f"FROM '{path}'", read_options=options)
+    assert view_of("query.stchx", "bars", "instrument unix_ns")[0] == (
+        "EURUSD",
+        pd.Timestamp("2024-07-15 15:00Z").value,
+    )
+
+
+def test_a_frames_levels_are_not_taken_for_trades():
+    level = {
+        "ts": "2024-01-15 10:00",
+        "symbol": "X",
+        "side": "buy",
+        "price": 1,
+        "size": 1,
+        "is_snapshot": True,
+    }
+    with pytest.raises(ExportError, match="'is_snapshot' suggests levels of a book"):
+        write_file("o.qsh", pd.DataFrame([level]))
+    assert "snapshot" in write_file("o.qsh", pd.DataFrame([level]), view="depth").notes[0]

@@ -42,7 +42,7 @@ _FULL_COLUMNS = {
     "stats": ("name", "value"),
 }
 """The columns that show which view a result is. A query that names no file must have them all."""
-_VIEW_WORDS = {
+_VIEW_WORDS: dict[str, dict[str, tuple[str, ...]]] = {
     "trades": {"side": ("buy", "sell")},
     "depth": {"side": ("bid", "ask")},
     "orders": {"side": ("bid", "ask"), "action": ("add", "cancel", "fill")},
@@ -209,6 +209,12 @@ class _ResultReader:
         count = len({*self._match_view(view), "timeframe"} & set(_FULL_COLUMNS[view]))
         return count / len(_FULL_COLUMNS[view]), count
 
+    def _refuse_levels_of_a_book(self) -> None:
+        column = self._matcher.find_sign_of_a_book()
+        if column is not None:
+            label = self._table.column_label(column)
+            raise self._table.error(f"column {label} suggests levels of a book. Choose with --view.")
+
     def _require_columns(self, view: str, columns: Collection[str]) -> None:
         required: Sequence[str] = _FULL_COLUMNS[view]
         if self._origin.has_file_cells:
@@ -255,6 +261,8 @@ class _ResultReader:
 
     def _make_plan(self) -> ReadPlan:
         view = self._choose_view()
+        if view == "trades" and not self._wanted.view and not self._is_from_views:
+            self._refuse_levels_of_a_book()
         columns = self._match_view(view)
         self._require_columns(view, columns)
         time = self._time
@@ -355,6 +363,8 @@ class _ResultReader:
         if volume_is_tick_count and plan.tick_count_column is not None:
             used.add(plan.tick_count_column)
             notes.append(reader.tick_count_note(names[plan.tick_count_column], names[plan.columns["volume"]]))
+        if plan.snapshot_column is not None:
+            notes.append("the levels that a new snapshot lacks were not removed from the book")
         unused = {name for name, column in self._by_name.items() if column not in used}
         return ResultSummary(plan.view, unused, notes)
 

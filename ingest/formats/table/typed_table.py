@@ -14,11 +14,12 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.common.arrays import Vector, label_array, to_arrow, to_numpy
-from ingest.common.errors import TicklakeWarning
+from ingest.common.errors import FormatError, TicklakeWarning
 from ingest.common.scope import DAY_NS
 from ingest.formats.base import DecodedSource, Source
 from ingest.formats.inputs import InputFile
 from ingest.formats.options import ReadOptions
+from ingest.formats.table import FORMAT
 from ingest.formats.table.cells import (
     NS_PER_UNIT,
     as_text,
@@ -36,9 +37,10 @@ from ingest.formats.table.input.opening import open_table
 from ingest.formats.table.input.raw_table import CellError, RawTable
 from ingest.formats.table.mapping.columns import ColumnMatcher
 from ingest.formats.table.mapping.order import in_true_order
+from ingest.formats.table.mapping.path_date import with_path_date
 from ingest.formats.table.mapping.rows import fill_forward, has_no_price_or_size
 from ingest.formats.table.names import SKIPPED
-from ingest.formats.table.options import describe
+from ingest.formats.table.options import options_of
 from ingest.formats.table.parsing.epochs import COUNT_PATTERN
 from ingest.formats.table.parsing.numbers import (
     DecimalMark,
@@ -53,6 +55,8 @@ from ingest.formats.table.parsing.timestamps import TimestampParser, Timestamps,
 from ingest.formats.table.parsing.words import parse_symbol, parse_words
 from ingest.formats.table.spill import SpillBuffer
 from ingest.formats.table.tables import BAR_PRICES, PRICES, SIZES
+from ingest.formats.table.vendors.advice import advising
+from ingest.formats.table.vendors.applying import apply_layout
 
 BlockParser = Callable[[pa.RecordBatch], pa.Array]
 """Parses one column of a block, as one type."""
@@ -70,22 +74,33 @@ class TypedTable:
     rows: pa.RecordBatchReader
     days: list[pa.RecordBatch]
     """The `unix_ns` and written `date` of bars whose typed times no longer show it, as at 00:00+05:30."""
+    timezone: str | None
+    """The zone of its times that have none, which may be its vendor's."""
+    constants: dict[str, str]
+    """The timeframe and basis that its path gives, where no column does."""
 
 
 def read_typed(file: InputFile, options: ReadOptions) -> TypedTable:
     """Read a whole file before returning, so that every refusal is raised here and not in a query."""
-    (source,) = describe([file], options)
-    assert isinstance(source, Source)  # only a name pattern can fail, and an export takes none
     decoded = DecodedSource({})
+    source = _source_of(file, options, decoded)
+    path_fields = source.settings.get("path_fields", {})
+    options = options_of(source)
     with SpillBuffer() as blocks:
-        with file.open() as stream, open_table(source, stream, decoded) as table:
+        with (
+            file.open() as stream,
+            open_table(source, stream, decoded) as table,
+            advising(source, table, decoded),
+        ):
+            table.instrument = table.instrument or path_fields.get("instrument")
+            table = with_path_date(table, path_fields.get("date"))
             for block in table.blocks:
                 blocks.add(block)
         names = _distinct_names(table)
         first_block = next(blocks.batches(), None)
         if first_block is None:
             no_rows = pa.table(dict.fromkeys(names, pa.array([], pa.string())))
-            return TypedTable(no_rows.to_reader(), days=[])
+            return TypedTable(no_rows.to_reader(), days=[], timezone=options.timezone, constants={})
         typer = _TableTyper(table, first_block, options, decoded)
         rows = typer.parse_all(blocks)
 
@@ -98,7 +113,21 @@ def read_typed(file: InputFile, options: ReadOptions) -> TypedTable:
         for warning in dict.fromkeys(decoded.warnings):
             warnings.warn(f"{file}: {warning}", TicklakeWarning, stacklevel=2)
         batches = _stream_and_close(rows, schema, cleanup.pop_all())
-        return TypedTable(pa.RecordBatchReader.from_batches(schema, batches), typer.moved_days)
+        constants = {
+            name: path_fields[name]
+            for name in ("timeframe", "basis")
+            if name in path_fields and not getattr(options, name) and not typer.has_column(name)
+        }
+        reader = pa.RecordBatchReader.from_batches(schema, batches)
+        return TypedTable(reader, typer.moved_days, options.timezone, constants)
+
+
+def _source_of(file: InputFile, options: ReadOptions, decoded: DecodedSource) -> Source:
+    """Return the file with its settings, which include those of its vendor's layout."""
+    (source,) = FORMAT.describe([file], options)
+    if not isinstance(source, Source):
+        raise FormatError(f"{source.name}: {source.cause}")
+    return apply_layout(source, decoded) if "vendor" in source.settings else source
 
 
 def _stream_and_close(rows: SpillBuffer, schema: pa.Schema, cleanup: ExitStack) -> Iterator[pa.RecordBatch]:
@@ -201,6 +230,9 @@ class _TableTyper:
         """The type of each column, once `parse_all` has returned."""
         self.moved_days: list[pa.RecordBatch] = []
         """See `TypedTable.days`."""
+
+    def has_column(self, name: str) -> bool:
+        return self._matcher.find(name) is not None
 
     # The types that each column may have.
 

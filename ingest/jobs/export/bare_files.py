@@ -37,6 +37,15 @@ class BareFiles:
     """See `TypedTable.days`."""
     parquet_zones: set[str] = field(default_factory=set)
     """The zones of the Parquet files' times, which DuckDB forgets."""
+    timezones: set[str | None] = field(default_factory=set)
+    """The zones in which the other files are read, which a vendor's layout may have given."""
+
+    @property
+    def timezone(self) -> str | None:
+        """The one zone in which they are read. A date and a time in two columns get it only later."""
+        if len(self.timezones) > 1:
+            raise FormatError("the query's files are in different time zones. Export them apart.")
+        return next(iter(self.timezones), None)
 
     @property
     def parquet_zone(self) -> str | None:
@@ -60,14 +69,17 @@ def _rewrite(session: Session, statement: str, options: ReadOptions, files: Bare
     is_changed = False
     for node in [node for node in syntax.walk(trees) if node.get("type") == "BASE_TABLE"]:
         path = node["table_name"]
-        if _PARQUET.fullmatch(path):  # Its columns have their types already.
+        is_parquet = _PARQUET.fullmatch(path)
+        is_reshaped = options.select or options.vendor or options.name_pattern or options.columns
+        if is_parquet and not is_reshaped:  # Its columns have their types already.
             files.count += 1
             files.parquet_zones |= _zones_in_parquet(path)
             continue
-        if _TEXT.fullmatch(path):
+        if is_parquet or _TEXT.fullmatch(path):
             tables = [_read(file, options) for file in _matching_files(path)]
             files.moved_days += [days for table in tables for days in table.days]
-            select = " UNION ALL BY NAME ".join(session.lend(table.rows) for table in tables)
+            files.timezones |= {table.timezone for table in tables}
+            select = " UNION ALL BY NAME ".join(_select_of(session, table) for table in tables)
         elif _JSON.fullmatch(path):
             select = _json(session, path)
         else:
@@ -79,6 +91,11 @@ def _rewrite(session: Session, statement: str, options: ReadOptions, files: Bare
         node |= {"table_name": name, "alias": alias, "qualified_name": {"path": [name]}}
         is_changed = True
     return syntax.spell(session.connection, trees[0]) if is_changed else statement
+
+
+def _select_of(session: Session, table: TypedTable) -> str:
+    constants = "".join(f", {literal(value)} AS {name}" for name, value in table.constants.items())
+    return f"SELECT *{constants} FROM ({session.lend(table.rows)})"
 
 
 def _matching_files(path: str) -> Iterator[InputFile]:

@@ -9,7 +9,6 @@ import pyarrow as pa
 from ingest.common.errors import ExportError, QueryError
 from ingest.formats import table
 from ingest.formats.base import Format
-from ingest.formats.options import ReadOptions
 from ingest.formats.table.query_result import ResultOrigin, Wanted, read_result
 from ingest.formats.table.spill import SpillBuffer
 from ingest.jobs.export.bare_files import with_typed_files
@@ -27,7 +26,8 @@ def select_from_query(
 ) -> tuple[dict[str, str], set[str], list[str]]:
     """Read the rows once, into a temporary table. Return a SELECT by its view, unused columns, and notes."""
     options = request.read_options
-    options = replace(options, timezone=options.timezone or request.options.timezone)
+    if not options.timezone and not options.vendor:
+        options = replace(options, timezone=request.options.timezone)
     symbols = request.scope.instruments or ()
     wanted = Wanted(
         views=list(target.exports.keeps),
@@ -41,7 +41,16 @@ def select_from_query(
         origin = ResultOrigin(name="the data")
         batches = table.as_arrow(request.data)
     else:
-        origin, notes = _run_query(session, request, request.query, options)
+        query, files = with_typed_files(session, request.query, options)
+        options = replace(options, timezone=files.timezone or options.timezone or request.options.timezone)
+        notes = _run_query(session, request, query)
+        origin = ResultOrigin(
+            name="the query",
+            has_file_cells=files.count > 0,
+            is_lake=session.planner.has_read_the_catalog,
+            zone=files.parquet_zone or options.timezone,
+            moved_days=files.moved_days,
+        )
         batches = session.batches(session.relation("FROM _result"))
 
     # A connection runs one query at a time, so the rows wait here until the result has been read.
@@ -63,11 +72,8 @@ def select_from_query(
     return {view: select}, unused_columns, notes
 
 
-def _run_query(
-    session: Session, request: Request, query: str, options: ReadOptions
-) -> tuple[ResultOrigin, list[str]]:
-    """Fill the table `_result`. Return where its rows came from, and the query's warnings."""
-    query, files = with_typed_files(session, query, options)
+def _run_query(session: Session, request: Request, query: str) -> list[str]:
+    """Fill the table `_result`, and return the query's warnings."""
     runner = ScriptRunner(session, request.input_scope)
     relation = runner.run(query)
     if relation is None:
@@ -75,14 +81,7 @@ def _run_query(
     with session.translating_errors():
         relation.create("_result")
         runner.drop_views()
-    origin = ResultOrigin(
-        name="the query",
-        has_file_cells=files.count > 0,
-        is_lake=session.planner.has_read_the_catalog,
-        zone=files.parquet_zone or options.timezone,
-        moved_days=files.moved_days,
-    )
-    return origin, runner.take_warnings()
+    return runner.take_warnings()
 
 
 def _create_selected(session: Session, rows: SpillBuffer, view: str, default_basis: str | None) -> None:
