@@ -8,7 +8,7 @@ import pytest
 
 from ingest.storage.location import Location
 from ingest.storage.stores.retries import with_retries
-from ingest.storage.stores.web import _path_to_log
+from ingest.storage.stores.web_client import _path_to_log
 from tests.support.helpers import put
 from tests.support.servers import SECRET, refusal
 

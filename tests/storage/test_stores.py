@@ -5,6 +5,7 @@ import random
 import secrets
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ingest.storage.location import Location
 from ingest.storage.stores.download import Download
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import ingested, put, quietly, rows, value
+from tests.support.real_servers.nginx import running_nginx
 from tests.support.servers import SECRET
 
 DATA = random.Random(0).randbytes(300_000)
@@ -25,7 +27,7 @@ ROWS_BY_TABLE = "SELECT instrument, table_name, sum(rows) FROM files GROUP BY AL
 # The kinds of store, besides "local".
 HOLD_LAKES = ["memory", "s3", "minio"]
 TAKE_EXPORTS = [*HOLD_LAKES, "ftp", "sftp"]
-READABLE = [*TAKE_EXPORTS, "http", "http with ranges"]
+READABLE = [*TAKE_EXPORTS, "http", "http with ranges", "nginx", "nginx with TLS"]
 
 
 class StoreFolder:
@@ -59,6 +61,10 @@ def folder(request, site, no_pauses):
         return StoreFolder(fixture("bucket"), fixture("proxy").options)
     if kind in ("ftp", "sftp"):
         server = fixture(kind)
+    elif kind.startswith("nginx"):
+        stack = ExitStack()
+        request.addfinalizer(stack.close)
+        server = stack.enter_context(running_nginx(site, tls=kind == "nginx with TLS"))
     else:
         server = fixture("web")
         server.has_ranges = kind == "http with ranges"

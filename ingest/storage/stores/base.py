@@ -140,6 +140,9 @@ class Store:
         self._clear_cache(folder)
         return self.fs.ls(folder, detail=True)
 
+    def raise_listing_error(self, path: str) -> None:
+        """Raise the error, if any, that kept `entries` from learning a file's size, which it gave as 0."""
+
     def names(self, folder: str) -> list[str]:
         """Return the names of what is directly in a folder."""
         paths = (entry["name"].rstrip("/") for entry in self.entries(folder))
@@ -250,8 +253,6 @@ class WholeFileStore(Store):
     """A server that is asked for one folder, or one whole file, at a time: the web, FTP and SFTP."""
 
     supports_ranges = False
-    deletes_in_bulk = False
-    """Whether `delete_all` takes fewer requests than there are files."""
     holds_lakes = False
 
     def download(self, path: str, into: BinaryIO) -> None:

@@ -5,9 +5,12 @@ import os
 import tempfile
 import threading
 import weakref
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
+from ingest.common.errors import StorageError
+from ingest.storage.location import Location
 from ingest.storage.stores.base import Store
 
 _BLOCK_BYTES = 1 << 17
@@ -33,12 +36,25 @@ class Download:
 
     def open(self) -> io.BufferedReader:
         """Return a stream over the file, with a position of its own."""
+        with self._naming_errors():
+            self._store.raise_listing_error(self._path)
         return io.BufferedReader(_Stream(self))
+
+    @contextmanager
+    def _naming_errors(self) -> Iterator[None]:
+        """Turn any failure into a StorageError. zipfile would take an OSError for a damaged archive."""
+        try:
+            yield
+        except StorageError:
+            raise
+        except Exception as error:
+            location = Location(self._store.fs, self._path)
+            raise StorageError(f"{location}: {location.cause(error)}") from error
 
     def read(self, start: int, end: int) -> bytes:
         """Return these bytes of the file, after downloading those that are not here yet."""
         start_block, end_block = start // _BLOCK_BYTES, _blocks_to_cover(end)
-        with self._lock, open(self._cache_path, "r+b") as cache:
+        with self._naming_errors(), self._lock, open(self._cache_path, "r+b") as cache:
             while True:
                 first_missing = self._block_states.find(_MISSING, start_block, end_block)
                 if first_missing < 0:

@@ -1,8 +1,4 @@
-"""Plain web servers and their listing pages.
-
-The aiohttp session is fsspec's, so the user's storage options apply. The requests are made here, because
-fsspec hides what a server answered.
-"""
+"""The files and folders of a plain web server. `web_client` makes the requests."""
 
 import errno
 import io
@@ -11,39 +7,35 @@ import re
 import string
 from collections.abc import Awaitable, Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 from http import HTTPStatus
 from typing import Any, BinaryIO, TypeVar
 from urllib.parse import quote, urlsplit
 
-import fsspec.asyn
+import fsspec
 
 from ingest.storage.stores.base import ByteRange, Info, WholeFileStore, file_info, folder_info
-from ingest.storage.stores.retries import with_retries
+from ingest.storage.stores.web_client import Address, HttpError, Response, WebClient
 from ingest.storage.stores.web_listing import children_on_page
 
 T = TypeVar("T")
-Response = Any
-"""An aiohttp response. aiohttp is an extra, so it is imported only where it is used."""
 
 MAX_FOLDER_DEPTH = 40
 _LISTING_THREADS = 8
-_CONNECT_TIMEOUT_SECONDS = 30
-_READ_TIMEOUT_SECONDS = 60
-_USER_QUERIES, _LINK_QUERIES = "user_queries", "link_queries"  # the storage options that `Web` adds
 _PAGE_TYPES = ("text/html", "application/xhtml+xml")
 _VERSION_HEADERS = ("ETag", "Last-Modified")
 
-_MISSING_STATUSES = {HTTPStatus.NOT_FOUND, HTTPStatus.GONE}
+# The storage options that are ticklake's, and that neither fsspec nor aiohttp knows.
+_CA_FILE = "ca_file"
+_CHECK_CERTIFICATE = "check_certificate"
+_USER_QUERIES = "user_queries"
+_USER_FOLDER = "user_folder"
+_LINK_QUERIES = "link_queries"
+_LISTING_ERRORS = "listing_errors"
+_ADDED_OPTIONS = (_CA_FILE, _CHECK_CERTIFICATE, _USER_QUERIES, _USER_FOLDER, _LINK_QUERIES, _LISTING_ERRORS)
+
 _DENIED_STATUSES = {HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN}
-_TRANSIENT_STATUSES = {
-    HTTPStatus.REQUEST_TIMEOUT,
-    HTTPStatus.TOO_MANY_REQUESTS,
-    HTTPStatus.INTERNAL_SERVER_ERROR,
-    HTTPStatus.BAD_GATEWAY,
-    HTTPStatus.SERVICE_UNAVAILABLE,
-    HTTPStatus.GATEWAY_TIMEOUT,
-}
 # A signed URL allows only GET, and some servers know no HEAD.
 _HEAD_REFUSED_STATUSES = {
     HTTPStatus.BAD_REQUEST,
@@ -53,20 +45,12 @@ _HEAD_REFUSED_STATUSES = {
 }
 
 
-class HttpError(OSError):
-    """The server answered with a status that is neither a success nor "not found"."""
-
-    def __init__(self, status: int, reason: str) -> None:
-        super().__init__(f"the server answered {status} {reason}")
-        self.status = status
-
-
 class Web(WholeFileStore):
     """The store for `http://` and `https://`.
 
     A path is a URL without its query, since a path must end in the file's name and have children below it.
-    The queries are kept by path in two more storage options, which travel with the file system to a cluster.
-    So each URL that a user gives has a file system object of its own.
+    What else is known of a path, such as its query, is kept in storage options, which travel with the file
+    system to a cluster. So each URL that a user gives has a file system object of its own.
     """
 
     extra = "http"
@@ -78,15 +62,20 @@ class Web(WholeFileStore):
     def locate(cls, url: str, options: Mapping[str, Any]) -> tuple[fsspec.AbstractFileSystem, str]:
         path = re.split("[?#]", url)[0].rstrip("/")
         suffix = url.removeprefix(path)
-        user_queries = {path: suffix} if suffix.strip("/") else {}
-        added_options = {_USER_QUERIES: user_queries, _LINK_QUERIES: {}, "skip_instance_cache": True}
+        added_options = {
+            _USER_QUERIES: {path: suffix} if suffix.strip("/") else {},
+            _USER_FOLDER: path if suffix.startswith("/") else None,
+            _LINK_QUERIES: {},
+            _LISTING_ERRORS: {},
+            "skip_instance_cache": True,
+        }
         return super().locate(path, {**options, **added_options})
 
     @property
     def fs(self) -> fsspec.AbstractFileSystem:
         fs = super().fs
         # fsspec would hand options that it does not know to each of its own requests.
-        for name in (_USER_QUERIES, _LINK_QUERIES):
+        for name in _ADDED_OPTIONS:
             fs.kwargs.pop(name, None)
         return fs
 
@@ -100,11 +89,16 @@ class Web(WholeFileStore):
         """By path, the query that its link on a listing page has, with its `?`."""
         return self._fs.storage_options.setdefault(_LINK_QUERIES, {})
 
+    @property
+    def _listing_errors(self) -> dict[str, str]:
+        """By path, why a file that a listing page links to could not be described."""
+        return self._fs.storage_options.setdefault(_LISTING_ERRORS, {})
+
     def url_of(self, path: str) -> str:
         """Return a path's URL with the user's query, which may be all that tells two files apart."""
         return super().url_of(path) + self._user_queries.get(path, "")
 
-    def _with_query(self, url: str) -> Any:
+    def _with_query(self, url: str) -> Address:
         """Return the URL object that aiohttp is to ask for, with the query that belongs to it."""
         address = self._shared_fs.encode_url(url)
         path = url.rstrip("/")
@@ -128,7 +122,7 @@ class Web(WholeFileStore):
     def _shared_fs(self) -> fsspec.AbstractFileSystem:
         """The file system that fsspec keeps for the user's options alone. All URLs share its connections."""
         options = self.fs.storage_options
-        user_options = {name: options[name] for name in options if name not in (_USER_QUERIES, _LINK_QUERIES)}
+        user_options = {name: options[name] for name in options if name not in _ADDED_OPTIONS}
         return type(self.fs)(**user_options)
 
     def _request(
@@ -138,51 +132,35 @@ class Web(WholeFileStore):
         read_response: Callable[[Response], Awaitable[T]],
         byte_range: ByteRange | None = None,
     ) -> T:
-        """Make a request, with retries, and return what `read_response` makes of a successful response."""
-        options = self._request_options(byte_range)
-
-        async def attempt() -> T:
-            session = await self._shared_fs.set_session()
-            address = self._with_query(url)
-            async with session.request(method, address, auto_decompress=False, **options) as response:
-                _raise_for_status(response)
-                return await read_response(response)
-
-        loop = self._shared_fs.loop
-        return with_retries(lambda: fsspec.asyn.sync(loop, attempt), _is_transient, _path_to_log(url))
-
-    def _request_options(self, byte_range: ByteRange | None) -> dict[str, Any]:
-        """Return the user's options for aiohttp, with our headers and time-outs."""
-        import aiohttp
-
-        options = dict(self._shared_fs.kwargs)
-        options["headers"] = {**options.get("headers", {}), "Accept-Encoding": "identity"}
-        if byte_range is not None:
-            options["headers"]["Range"] = f"bytes={byte_range.start}-{byte_range.end - 1}"
-        if "timeout" not in self._shared_fs.client_kwargs:
-            # aiohttp's default would end any download after five minutes.
-            timeout = aiohttp.ClientTimeout(
-                sock_connect=_CONNECT_TIMEOUT_SECONDS, sock_read=_READ_TIMEOUT_SECONDS
-            )
-            options.setdefault("timeout", timeout)
-        return options
+        """Ask for a URL with its query, and return what `read_response` makes of a successful response."""
+        options = self._fs.storage_options
+        client = WebClient(self._shared_fs, options.get(_CA_FILE), options.get(_CHECK_CERTIFICATE, True))
+        return client.request(method, self._with_query(url), read_response, byte_range)
 
     # Listing
 
     def info(self, path: str) -> Info:
         if not urlsplit(path).netloc:  # it is above the server's root
             raise FileNotFoundError(path)
+        *first_urls, last_url = self._urls_to_try(path)
         try:
-            return self._describe(path, url=path)
-        except FileNotFoundError:
-            if "." in posixpath.basename(path):
-                raise
-            return self._describe(path, url=f"{path}/")  # not every server redirects a folder to this
+            for url in first_urls:
+                with suppress(FileNotFoundError):
+                    return self._describe(path, url)
+            return self._describe(path, last_url)
         except HttpError as error:
             # A signed link opens one file, and none beside it.
             if error.status in _DENIED_STATUSES and self._is_outside_signed_url(path):
                 raise FileNotFoundError(errno.ENOENT, str(error)) from error
             raise
+
+    def _urls_to_try(self, path: str) -> list[str]:
+        """Return the URLs that a path may have, the likeliest first. A folder's ends in a slash."""
+        if path == self._fs.storage_options.get(_USER_FOLDER):
+            return [f"{path}/", path]
+        if "." in posixpath.basename(path):
+            return [path]
+        return [path, f"{path}/"]  # not every server redirects a folder to the second
 
     def _describe(self, path: str, url: str) -> Info:
         """Describe a path from a HEAD of its URL or, if that is refused or gives no size, from a GET."""
@@ -196,6 +174,7 @@ class Web(WholeFileStore):
             versions = {name: response.headers[name] for name in _VERSION_HEADERS if name in response.headers}
             return file_info(path, size) | versions
 
+        self._listing_errors.pop(path, None)
         try:
             info = self._request("HEAD", url, describe)
             if info["size"] is not None:
@@ -225,17 +204,25 @@ class Web(WholeFileStore):
             return list(pool.map(self._describe_child, [f"{folder}/{child.name}" for child in children]))
 
     def _describe_child(self, url: str) -> Info:
+        """Describe what a link leads to. A file that the server refuses must not fail its whole folder."""
         if url.endswith("/"):
             return folder_info(url.removesuffix("/"))
         try:
             return self._describe(url, url)
-        except Exception:  # it stays, to fail by name if it looks like data
+        except Exception as error:  # it stays, to fail with this error if it looks like data
+            self._listing_errors[url] = getattr(error, "strerror", None) or str(error) or type(error).__name__
             return file_info(url, size=0)
+
+    def raise_listing_error(self, path: str) -> None:
+        if path in self._listing_errors:
+            raise OSError(self._listing_errors[path])
 
     # Reading
 
     def download(self, path: str, into: BinaryIO) -> None:
-        into.truncate(self._save(path, into, byte_range=None).end)
+        self.raise_listing_error(path)
+        saved = self._save(path, into, byte_range=None)
+        into.truncate(saved.end)
 
     def fetch(self, path: str, start: int, end: int, into: BinaryIO) -> ByteRange:
         """Ask for these bytes only. A server with no ranges sends the whole file, which is then all kept."""
@@ -270,24 +257,6 @@ class Web(WholeFileStore):
         return self._request("GET", path, read_part, ByteRange(start, end))
 
 
-def _raise_for_status(response: Response) -> None:
-    if response.status in _MISSING_STATUSES:
-        raise FileNotFoundError(errno.ENOENT, f"the server answered {response.status} {response.reason}")
-    if response.status >= HTTPStatus.MULTIPLE_CHOICES:  # aiohttp has followed the redirects that it could
-        raise HttpError(response.status, response.reason)
-
-
-def _is_transient(error: Exception) -> bool:
-    """Tell whether a request that failed with this error is worth making again."""
-    import aiohttp
-
-    if isinstance(error, HttpError):
-        return error.status in _TRANSIENT_STATUSES
-    if isinstance(error, aiohttp.ClientSSLError):
-        return False
-    return isinstance(error, aiohttp.ClientConnectionError | aiohttp.ClientPayloadError | TimeoutError)
-
-
 def _is_listing_page(response: Response) -> bool:
     """Tell whether a response is a folder's page: HTML, at a URL that ends in no file's name."""
     has_folder_name = response.url.path.endswith("/") or "." not in response.url.name
@@ -300,11 +269,3 @@ def _first_byte_sent(response: Response) -> int:
     if content_range and response.status == HTTPStatus.PARTIAL_CONTENT:
         return int(content_range["start"])
     return 0
-
-
-def _path_to_log(url: str) -> str:
-    """Return a URL's path alone. All before an `@` goes, since it may be a password with a `/` in it."""
-    _scheme, _, rest = url.partition("://")
-    _login, _, address = rest.rpartition("@")
-    _server, _, path = address.partition("/")
-    return f"/{path}"
