@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, settings
 from ingest import Lake
 from ingest.cli.main import run
 
-pytest_plugins = ["tests.support.servers"]
+pytest_plugins = ["tests.support.servers", "tests.support.real_servers.vsftpd"]
 settings.register_profile(
     "seeded",
     derandomize=True,

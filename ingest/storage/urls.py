@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 import xxhash
 
-DEFAULT_PORTS = {"ftp": 21, "sftp": 22, "ssh": 22, "smb": 445}
+DEFAULT_PORTS = {"ftp": 21, "ftps": 21, "sftp": 22, "ssh": 22, "smb": 445}
 """By scheme, the port that a URI leaves out."""
 
 # A scheme has at least two characters, so that a Windows drive is none.

@@ -26,7 +26,7 @@ ROWS_BY_TABLE = "SELECT instrument, table_name, sum(rows) FROM files GROUP BY AL
 
 # The kinds of store, besides "local".
 HOLD_LAKES = ["memory", "s3", "minio"]
-TAKE_EXPORTS = [*HOLD_LAKES, "ftp", "sftp"]
+TAKE_EXPORTS = [*HOLD_LAKES, "ftp", "vsftpd", "vsftpd with TLS", "sftp"]
 READABLE = [*TAKE_EXPORTS, "http", "http with ranges", "nginx", "nginx with TLS"]
 
 
@@ -59,6 +59,9 @@ def folder(request, site, no_pauses):
         return StoreFolder(fixture("bucket"))
     if kind == "minio":
         return StoreFolder(fixture("bucket"), fixture("proxy").options)
+    if kind.startswith("vsftpd"):
+        server = fixture("vsftpd")(tls=kind.endswith("TLS"))
+        return StoreFolder(server.url, server.options, served_from=server.folder)
     if kind in ("ftp", "sftp"):
         server = fixture(kind)
     elif kind.startswith("nginx"):

@@ -26,6 +26,7 @@ _STORE_CLASS_BY_SCHEME: dict[str, type[Store]] = {
     "http": Web,
     "https": Web,
     "ftp": Ftp,
+    "ftps": Ftp,
     "sftp": Sftp,
     "ssh": Sftp,
 }

@@ -33,6 +33,12 @@ class ConnectionStore(WholeFileStore):
     # What each protocol supplies
 
     @classmethod
+    def _connect(cls, address: str, options: Mapping[str, Any]) -> fsspec.AbstractFileSystem:
+        """Connect to the server at a URL that has neither a login nor a path."""
+        fs, _ = super().locate(address, options)
+        return fs
+
+    @classmethod
     def _is_wrong_login(cls, error: Exception) -> bool:
         """Tell whether an error from connecting means that the server refused the login."""
         raise NotImplementedError
@@ -88,12 +94,12 @@ class ConnectionStore(WholeFileStore):
                 raise ValueError(f"the URL and the storage options each give a different {name}")
         decoded = {name: unquote(text, errors=KEEP_BYTES) for name, text in written.items()}
         try:
-            fs, _ = super().locate(address, {**options, **decoded})
+            fs = cls._connect(address, {**options, **decoded})
         except Exception as error:
             if decoded == written or not cls._is_wrong_login(error):
                 raise
             log_retry(address, error)
-            fs, _ = super().locate(address, {**options, **written})
+            fs = cls._connect(address, {**options, **written})
         return fs
 
     @classmethod

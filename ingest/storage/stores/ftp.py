@@ -1,149 +1,163 @@
-"""FTP servers. fsspec logs in and parses listings; the other commands go straight to its ftplib client."""
+"""FTP servers, with or without TLS. `ftp_client` speaks the protocol, and `ftp_listing` parses listings."""
 
-import codecs
 import ftplib
 import posixpath
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any, BinaryIO
+import ssl
+from collections.abc import Callable, Mapping
+from typing import Any, BinaryIO, TypeVar
+from urllib.parse import urlsplit
 
 import fsspec
 
-from ingest.storage.stores.base import Info, file_info, folder_info
-from ingest.storage.stores.connection import KEEP_BYTES, ConnectionStore
+from ingest.storage.stores.base import Info, folder_info
+from ingest.storage.stores.connection import ConnectionStore
+from ingest.storage.stores.ftp_client import FtpClient, FtpFileSystem, FtpsFileSystem, UnlistableFolderError
+from ingest.storage.stores.retries import with_retries
 
+T = TypeVar("T")
 _TRANSFER_BLOCK_BYTES = 1 << 16
-_BINARY_MODE = "TYPE I"
-_LOSSLESS_CODEC_PREFIX = "ticklake_keeping_"
+_LOST_CONNECTION_ERRORS = (
+    ConnectionError,
+    TimeoutError,
+    EOFError,
+    ftplib.error_temp,
+    ftplib.error_reply,
+    ssl.SSLEOFError,
+    ssl.SSLZeroReturnError,
+)
 
 
-def _find_lossless_codec(name: str) -> codecs.CodecInfo | None:
-    """For an encoding's name after our prefix, return a codec that also keeps the bytes that are no text.
-
-    This is needed because ftplib takes the name of an encoding, but no rule for errors.
-    """
-    if not name.startswith(_LOSSLESS_CODEC_PREFIX):
-        return None
-    codec = codecs.lookup(name.removeprefix(_LOSSLESS_CODEC_PREFIX))
-    return codecs.CodecInfo(
-        encode=lambda text, errors="": codec.encode(text, KEEP_BYTES),
-        decode=lambda data, errors="": codec.decode(data, KEEP_BYTES),
-        incrementalencoder=lambda errors="": codec.incrementalencoder(KEEP_BYTES),
-        incrementaldecoder=lambda errors="": codec.incrementaldecoder(KEEP_BYTES),
-        name=name,
-    )
-
-
-codecs.register(_find_lossless_codec)
+def _is_transient(error: Exception) -> bool:
+    return isinstance(error, _LOST_CONNECTION_ERRORS)
 
 
 class Ftp(ConnectionStore):
-    """The store for `ftp://`. ftplib raises `error_temp` for a 4xx reply, and `error_perm` for a 5xx one."""
+    """The store for `ftp://` and `ftps://`.
 
-    @property
-    def _client(self) -> Any:
-        """The ftplib client of the present connection."""
-        return self.fs.ftp
+    A server's 550 stands for both "not there" and "not allowed". A listing of the parent tells which it is.
+    """
 
     # The connection
 
     @classmethod
-    def locate(cls, url: str, options: Mapping[str, Any]) -> tuple[fsspec.AbstractFileSystem, str]:
-        # fsspec passes an `encoding` on only from among the options that are under the scheme's name.
-        flat_options = {**options, **options.get("ftp", {})}
-        encoding = codecs.lookup(flat_options.pop("encoding", "utf-8")).name
-        return super().locate(url, flat_options | {"ftp": {"encoding": _LOSSLESS_CODEC_PREFIX + encoding}})
+    def _connect(cls, address: str, options: Mapping[str, Any]) -> fsspec.AbstractFileSystem:
+        server = urlsplit(address)
+        file_system_class = FtpsFileSystem if server.scheme == "ftps" else FtpFileSystem
+        # As in fsspec, options may also stand under the scheme's name.
+        flat_options = {**options, **options.get(server.scheme, {}), "host": server.hostname}
+        if server.port:
+            flat_options["port"] = server.port
+        return with_retries(lambda: file_system_class(**flat_options), _is_transient, address)
 
     @property
     def _name_encoding(self) -> str:
-        return self._fs.storage_options.get("encoding", "utf-8").removeprefix(_LOSSLESS_CODEC_PREFIX)
+        return self._fs.encoding
 
     @classmethod
     def _is_wrong_login(cls, error: Exception) -> bool:
         return isinstance(error, ftplib.error_perm)
 
     def _is_connection_lost(self, error: Exception) -> bool:
-        return super()._is_connection_lost(error) or isinstance(error, ftplib.error_temp | ftplib.error_reply)
+        return _is_transient(error)
 
     def _reconnect(self) -> None:
-        self._client.close()
-        self.fs._connect()
-        if self.fs.tls is True:
-            self._client.prot_p()  # encrypt the transfers too
+        try:
+            self.fs._connect()
+        except ftplib.error_perm as error:  # it must not be taken for a refusal of the path
+            raise PermissionError(f"the server refused a new login: {error}") from error
+
+    def _use_client(self, call: Callable[[FtpClient], T]) -> T:
+        """Make a call with a client that is logged in. It is called within a request."""
+        if self.fs.ftp.sock is None:
+            self._reconnect()
+        try:
+            return call(self.fs.ftp)
+        except (ftplib.error_perm, UnlistableFolderError):
+            raise
+        except Exception:
+            self.fs.ftp.close()  # a reply may be left unread, which the next command would take for its own
+            raise
+
+    def _ask(self, path: str, call: Callable[[FtpClient], T]) -> T:
+        """Make a request about a path."""
+        return self._request(path, lambda: self._use_client(call))
 
     # Listing
 
     def info(self, path: str) -> Info:
-        """Describe a file or folder from the listing of its parent."""
+        entry = self._find(path)
+        if entry is None:
+            raise FileNotFoundError(path)
+        return self._with_time(entry)
+
+    def exists(self, path: str) -> bool:
+        return self._find(path) is not None
+
+    def _find(self, path: str) -> Info | None:
+        """Describe a file or folder, perhaps with no time. Return None if there is none."""
         if path == "/":
             return folder_info(path)
-        with suppress(ftplib.error_perm):
-            for entry in self._list(posixpath.dirname(path)):
-                if entry["name"] == path:
-                    return self._follow_link(entry)
-        raise FileNotFoundError(path)
+        parent, name = posixpath.split(path)
+        try:
+            siblings = self._ask(parent, lambda client: client.list_folder(parent))
+        except UnlistableFolderError:
+            return self._probe(path)
+        except ftplib.error_perm:
+            parent_entry = self._find(parent)
+            if parent_entry is None or parent_entry["type"] != "directory":
+                return None
+            probed = self._probe(path)
+            if probed is None:
+                raise
+            return probed
+        listed = next((sibling for sibling in siblings if sibling["name"] == path), None)
+        if listed is not None:
+            return self._ask(path, lambda client: client.follow_link(listed))
+        # Some servers never list a hidden file, such as the draft of an upload.
+        return self._probe(path) if name.startswith(".") else None
+
+    def _probe(self, path: str) -> Info | None:
+        return self._ask(path, lambda client: client.probe(path))
+
+    def _ask_about_existing(self, path: str, call: Callable[[FtpClient], T]) -> T:
+        """Make a request. If it is refused because the path is not there, raise FileNotFoundError."""
+        try:
+            return self._ask(path, call)
+        except ftplib.error_perm:
+            self._require(path)
+            raise
+
+    def _require(self, path: str) -> None:
+        if not self.exists(path):
+            raise FileNotFoundError(path)
 
     def entries(self, folder: str) -> list[Info]:
-        try:
-            entries = self._list(folder)
-        except (ftplib.error_perm, FileNotFoundError):
-            entries = []
-        if not entries:
-            # fsspec lists nothing for a folder that is missing or refused, too. These raise if it is.
-            self.info(folder)
-            self._request(folder, lambda: self._client.retrlines(f"LIST {folder}", lambda line: None))
-        return [self._follow_link(entry) for entry in entries]
+        return [self._with_time(entry) for entry in self._list(folder)]
+
+    def _with_time(self, entry: Info) -> Info:
+        return self._ask(entry["name"], lambda client: client.with_time(entry))
+
+    def names(self, folder: str) -> list[str]:
+        return [posixpath.basename(entry["name"]) for entry in self._list(folder)]
 
     def _list(self, folder: str) -> list[Info]:
-        """Return a folder's entries as the server lists them."""
-
-        def list_folder() -> list[Info]:
-            self._client.voidcmd("NOOP")  # fsspec would take a server's "goodbye" for a missing folder
-            return self.fs.ls(folder, detail=True)
-
-        return self._request(folder, list_folder)
-
-    def _follow_link(self, entry: Info) -> Info:
-        """Describe what a link leads to: a file if the server gives a size for it, and else a folder."""
-        if entry["type"] in ("file", "directory"):
-            return entry
-        path = entry["name"]
-
-        def ask_size() -> int | None:
-            self._client.voidcmd(_BINARY_MODE)
-            return self._client.size(path)
-
-        try:
-            size = self._request(path, ask_size)
-        except ftplib.error_perm:
-            return entry | {"type": "directory"}
-        return file_info(path, size)  # with no time, since the listed one is only the link's
+        """Describe what is in a folder, without asking for the time of each file."""
+        return self._ask_about_existing(folder, lambda client: client.list_following_links(folder))
 
     # Reading
 
     def download(self, path: str, into: BinaryIO) -> None:
         try:
             super().download(path, into)
-        except ftplib.error_perm:  # 550 stands for both "not there" and "not allowed"
-            self.info(path)  # raises FileNotFoundError if it is the former
+        except ftplib.error_perm:
+            self._require(path)
             raise
 
     def _retrieve(self, path: str, into: BinaryIO) -> None:
-        self._client.retrbinary(f"RETR {path}", into.write, _TRANSFER_BLOCK_BYTES)
+        self._use_client(lambda client: client.retrbinary(f"RETR {path}", into.write, _TRANSFER_BLOCK_BYTES))
 
     def read_range(self, path: str, start: int, end: int) -> bytes:
-        """Start a transfer at `start`, and cut it off at `end`."""
-
-        def read_and_hang_up() -> bytes:
-            self._client.voidcmd(_BINARY_MODE)
-            data_socket = self._client.transfercmd(f"RETR {path}", rest=start or None)
-            with data_socket, data_socket.makefile("rb") as stream:
-                data = stream.read(end - start)
-            with suppress(ftplib.error_temp, ftplib.error_perm):  # it says that the transfer was cut off
-                self._client.voidresp()
-            return data
-
-        return self._request(path, read_and_hang_up)
+        return self._ask_about_existing(path, lambda client: client.read_range(path, start, end))
 
     # Writing
 
@@ -151,21 +165,24 @@ class Ftp(ConnectionStore):
         self._make_folders(posixpath.dirname(path))
         with open(local, "rb") as file:
 
-            def send_from_the_start() -> None:
+            def send_from_the_start(client: FtpClient) -> None:
                 file.seek(0)
-                self._client.storbinary(f"STOR {path}", file)
+                client.storbinary(f"STOR {path}", file, _TRANSFER_BLOCK_BYTES)
 
-            self._request(path, send_from_the_start)
+            self._ask(path, send_from_the_start)
 
     def _rename(self, path: str, to: str) -> None:
-        self._request(path, lambda: self._client.rename(path, to))
+        try:
+            self._ask(path, lambda client: client.rename(path, to))
+        except ftplib.error_perm as error:
+            # A server that forbids this mostly forbids deleting too, so the user must learn the draft's name.
+            raise PermissionError(f"the server refused to rename {path}: {error}") from error
 
     def delete(self, path: str) -> None:
-        self.info(path)  # raises FileNotFoundError, which a 550 would not tell from a refusal
-        self._request(path, lambda: self._client.delete(path))
+        self._ask_about_existing(path, lambda client: client.delete(path))
 
     def _make_folder(self, path: str) -> None:
-        self._request(path, lambda: self.fs.mkdir(path, create_parents=False))
+        self._ask(path, lambda client: client.mkd(path))
 
     def remove_folder(self, path: str) -> None:
-        self._request(path, lambda: self.fs.rmdir(path))
+        self._ask(path, lambda client: client.rmd(path))
