@@ -13,7 +13,11 @@ from hypothesis import HealthCheck, settings
 from ingest import Lake
 from ingest.cli.main import run
 
-pytest_plugins = ["tests.support.servers", "tests.support.real_servers.vsftpd"]
+pytest_plugins = [
+    "tests.support.servers",
+    "tests.support.real_servers.openssh",
+    "tests.support.real_servers.vsftpd",
+]
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -28,6 +32,17 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_a_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def home(tmp_path_factory, monkeypatch):
+    """An empty home folder in place of the user's, for what reads ~/.ssh or writes ticklake's settings."""
+    folder = tmp_path_factory.mktemp("home")
+    for name in ("HOME", "USERPROFILE", "APPDATA"):
+        monkeypatch.setenv(name, str(folder))
+    for name in ("XDG_CONFIG_HOME", "SSH_AUTH_SOCK"):
+        monkeypatch.delenv(name, raising=False)
+    return folder
 
 
 @pytest.fixture

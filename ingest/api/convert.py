@@ -20,6 +20,7 @@ from ingest.jobs.ingest.report import IngestReport
 from ingest.query.bars.grids import timeframe_of
 from ingest.sources.discovery import Input
 from ingest.storage.location import Location, PathLike, StorageOptions
+from ingest.storage.urls import without_credentials
 
 
 def convert(
@@ -113,5 +114,6 @@ def _ingest_the_input(
         others = f" (and {counted(len(failed) - 1, 'other source')} failed)" if len(failed) > 1 else ""
         raise FormatError(f"{failed[0].name}: {failed[0].error}{others}")
     if not report.sources:
-        raise UsageError(f'{item.path} holds no market data. A folder\'s tables need --include "*.csv".')
+        shown = without_credentials(str(item.path))
+        raise UsageError(f'{shown} holds no market data. A folder\'s tables need --include "*.csv".')
     return report

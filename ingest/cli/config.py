@@ -21,6 +21,7 @@ from ingest.sources.discovery import Input
 from ingest.storage.location import Location, PathLike, is_url
 from ingest.storage.stores import platform
 from ingest.storage.text_files import read_text
+from ingest.storage.urls import refuse_mistyped_url, without_credentials
 
 _BACKSLASH_ADVICE = "in double quotes a backslash starts an escape: write the path with / or in single quotes"
 # tomllib has one type of error, so only its text tells that an escape was the cause.
@@ -162,9 +163,11 @@ def _explain(error: ValidationError) -> str:
 def _absolute_path(config: Location, path: str) -> str:
     """Resolve a path against the folder of the job file."""
     if _CONTROL_CHARACTER.search(path):
-        raise UsageError(f"the path {path!r} has a control character; {_BACKSLASH_ADVICE}")
+        shown = without_credentials(path)
+        raise UsageError(f"the path {shown!r} has a control character; {_BACKSLASH_ADVICE}")
     if is_url(path):
         return path
+    refuse_mistyped_url(path)
     if not platform.IS_WINDOWS and _WINDOWS_PATH.match(path):
         raise UsageError(f"{path} is a Windows path, and this is not Windows")
     path = os.path.expanduser(path.replace("\\", "/"))

@@ -9,6 +9,7 @@ from ingest.common.wording import some_of
 from ingest.lake.catalog.entries import FRAME_SCHEME, SourceEntry
 from ingest.lake.catalog.snapshot import Snapshot
 from ingest.storage.location import Location, PathLike, is_url, redact
+from ingest.storage.urls import without_credentials
 
 MIN_ID_PREFIX = 4
 
@@ -58,12 +59,13 @@ class _SourceFinder:
         if len(matches) > 1:
             both = " and ".join(f"{reading} ({some_of(ids, 2)})" for reading, ids in matches.items())
             raise LakeError(
-                f"{redact(name)!r} is {both}. Name the source by its `uri` or id from the `sources` view."
+                f"{without_credentials(name)!r} is {both}. "
+                "Name the source by its `uri` or id from the `sources` view."
             )
         source_ids = next(iter(matches.values()), None) or self._with_id_prefix(name, pattern)
         if not source_ids:
             raise LakeError(
-                f"the lake has no source {redact(name)!r}. List them with: "
+                f"the lake has no source {without_credentials(name)!r}. List them with: "
                 'ticklake sql "SELECT source_id, uri FROM sources"'
             )
         return source_ids
@@ -89,7 +91,8 @@ class _SourceFinder:
             )
         ]
         if copied and not self._by_copies:
-            raise LakeError(f"{redact(name)!r} is only a copy of {copied[0].name}. Name that, or its id.")
+            shown = without_credentials(name)
+            raise LakeError(f"{shown!r} is only a copy of {copied[0].name}. Name that, or its id.")
         return source_ids + [source.source_id for source in copied]
 
     def _with_id_prefix(self, name: str, pattern: _PathPattern) -> list[str]:
@@ -111,7 +114,7 @@ def _spellings(name: str) -> set[str]:
     """Return the URIs under which the catalog may have a path or URL."""
     if is_url(name) and not name.startswith("file:"):
         with suppress(ValueError):
-            return {redact(name), Location.plain_uri(name)}
+            return {name, redact(name), Location.plain_uri(name)}
         return {redact(name)}
     with suppress(TicklakeError):
         location = Location.of(name)

@@ -2,7 +2,6 @@
 
 import os
 import posixpath
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -14,9 +13,8 @@ from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from ingest.common.errors import StorageError, UsageError
 from ingest.storage import urls
-from ingest.storage.stores import platform, store_class_for, store_of
+from ingest.storage.stores import logins, platform, store_class_for, store_of
 from ingest.storage.stores.base import Info, Store, draft_beside
-from ingest.storage.stores.objects import S3
 from ingest.storage.urls import is_url, local_uri, redact
 
 __all__ = ["Location", "PathLike", "StorageOptions", "is_url", "local_uri", "redact"]
@@ -25,7 +23,6 @@ PathLike = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any]
 
 _SCHEME_BY_ALIAS = {"s3a": "s3", "ssh": "sftp"}
-_BUCKET_WITH_CREDENTIALS = re.compile(r"\w+://[^/]*[:@]")
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,13 +55,14 @@ class Location:
             raise UsageError(f"a path or URL is needed here, not {type(url).__name__}")
         scheme = urls.scheme_of(url)
         if scheme is None:
+            urls.refuse_mistyped_url(text)
             return cls._of_local_path(text)
         if scheme == "file":
             path = LocalFileSystem._strip_protocol(text)
             if not os.path.exists(path):  # a file may have % in its very name
                 path = unquote(path, errors="surrogateescape")
             return cls._of_local_path(path)
-        return cls._of_remote_url(text, scheme, options or {})
+        return cls._of_remote_url(urls.parse(text), options or {})
 
     @classmethod
     def _of_local_path(cls, path: str) -> "Location":
@@ -72,20 +70,23 @@ class Location:
         return cls(LocalFileSystem(), make_path_posix(os.path.abspath(os.path.expanduser(path))))
 
     @classmethod
-    def _of_remote_url(cls, url: str, scheme: str, options: StorageOptions) -> "Location":
+    def _of_remote_url(cls, url: urls.Url, options: StorageOptions) -> "Location":
         """Return the location of a URL, on a file system that is set up with the user's options."""
-        store_class = store_class_for(scheme)
-        if store_class is S3 and _BUCKET_WITH_CREDENTIALS.match(url):
-            raise UsageError("an S3 URL cannot hold credentials: use AWS_* variables or storage options")
-        locate = Store.locate if urls.is_chained(url) else store_class.locate
+        store_class = store_class_for(url.scheme)
+        shown = redact(url.address)
         try:
-            fs, path = locate(url, store_class.default_options | dict(options))
+            fs, path = logins.locate(store_class, url, store_class.default_options | dict(options))
+        except UsageError:
+            raise
         except ImportError as error:
             extra = store_class.extra
             advice = f"this needs ticklake's `{extra}` extra: pip install 'ticklake[{extra}]'"
-            raise StorageError(f"{redact(url)}: {advice if extra else error}") from error
+            raise StorageError(f"{shown}: {advice if extra else error}") from error
         except Exception as error:
-            raise StorageError(redact(f"{url}: {error}")) from error
+            login = {"password": url.password, "decoded password": unquote(url.password)}
+            cause = _describe(error, {**options, "login": login})
+            # A traceback would show the backend's own words, which may quote the password.
+            raise StorageError(f"{shown}: {cause}") from (None if url.password else error)
         return cls(fs, path.rstrip("/") or path)
 
     @classmethod
@@ -188,11 +189,7 @@ class Location:
 
     def cause(self, error: BaseException) -> str:
         """Say what went wrong, on one line and with no credential."""
-        text = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        for secret in urls.secret_values(self._fs.storage_options):
-            text = text.replace(secret, "***")
-        text = text.encode(errors="backslashreplace").decode()  # a name may have bytes that are no text
-        return " ".join(redact(text).split())
+        return _describe(error, self._fs.storage_options)
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -318,3 +315,15 @@ class Location:
             self.store.remove_folder(self.path)
             return True
         return False
+
+
+def _describe(error: BaseException, options: StorageOptions) -> str:
+    """Say what went wrong on one line, without the credentials that are among the options or in a URL."""
+    fallback = (
+        "the server did not answer in time" if isinstance(error, TimeoutError) else type(error).__name__
+    )
+    text = getattr(error, "strerror", None) or str(error) or fallback
+    for secret in urls.secret_values(options):
+        text = text.replace(secret, "***")
+    text = text.encode(errors="backslashreplace").decode()  # a name may have bytes that are no text
+    return " ".join(redact(text).split())

@@ -26,7 +26,7 @@ ROWS_BY_TABLE = "SELECT instrument, table_name, sum(rows) FROM files GROUP BY AL
 
 # The kinds of store, besides "local".
 HOLD_LAKES = ["memory", "s3", "minio"]
-TAKE_EXPORTS = [*HOLD_LAKES, "ftp", "vsftpd", "vsftpd with TLS", "sftp"]
+TAKE_EXPORTS = [*HOLD_LAKES, "ftp", "vsftpd", "vsftpd with TLS", "sftp", "openssh"]
 READABLE = [*TAKE_EXPORTS, "http", "http with ranges", "nginx", "nginx with TLS"]
 
 
@@ -55,6 +55,8 @@ def folder(request, site, no_pauses):
         return StoreFolder(site, served_from=site)
     if kind == "memory":
         return StoreFolder(f"memory://{secrets.token_hex(4)}")
+    if kind == "openssh":
+        return StoreFolder(fixture(kind).url, fixture(kind).options, served_from=site)
     if kind == "s3":
         return StoreFolder(fixture("bucket"))
     if kind == "minio":

@@ -274,7 +274,7 @@ def ftp(site):
 
 
 @pytest.fixture
-def sftp(site):
+def sftp(site, home):
     """An SFTP server. It lists its `connections`, and `hang_up()` drops them."""
     from tests.support.sftp_server import SftpServer
 

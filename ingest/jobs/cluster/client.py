@@ -6,7 +6,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from ingest.common.errors import TicklakeError
-from ingest.storage.location import Location, redact
+from ingest.storage.location import Location
+from ingest.storage.urls import without_credentials
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -55,13 +56,14 @@ def connect_to_cluster(address: str) -> Iterator[Cluster]:
     try:
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise TicklakeError(f"no Dask scheduler answers at {redact(address)}") from error
+        raise TicklakeError(f"no Dask scheduler answers at {without_credentials(address)}") from error
     with client:
         try:
             client.wait_for_workers(1, timeout=60 * FIRST_WORKER_MINUTES)
         except TimeoutError:
             raise TicklakeError(
-                f"the Dask cluster at {redact(address)} has had no worker for {FIRST_WORKER_MINUTES} minutes"
+                f"the Dask cluster at {without_credentials(address)} has had no worker "
+                f"for {FIRST_WORKER_MINUTES} minutes"
             ) from None
         yield Cluster(client)
 

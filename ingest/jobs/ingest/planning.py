@@ -27,8 +27,9 @@ from ingest.lake.catalog.snapshot import Snapshot
 from ingest.lake.files.verification import find_faults
 from ingest.sources.identity import fingerprint, make_source_id
 from ingest.sources.probe import SourceProbe
-from ingest.storage.location import Location
+from ingest.storage.location import Location, redact
 
+_URI_WITH_LOGIN = re.compile(r"^(https?://)[^/]*@")
 _PathKey = tuple[str, str]
 """A file's URI, and a source's key in it."""
 
@@ -154,14 +155,18 @@ class IngestPlanner:
     def _find_under_other_uris(
         self, sources: Sequence[Source], listed: Collection[_PathKey]
     ) -> dict[_PathKey, _Listed]:
-        """Find the sources that only seem new: a repair lost their paths, or a folder was renumbered."""
+        """Find the sources that only seem new: a repair lost their paths, or a folder was renumbered.
+
+        Or an earlier release stored them with a password.
+        """
         new = [source for source in sources if (source.file.uri, source.key) not in listed]
         if not new or not self._snapshot.sources.num_rows:
             return {}
         recovered_uris = {
             RECOVERED_SCHEME + make_source_id(source.file.legacy_uri, source.key): source for source in new
         }
-        matches = {}
+        has_remote = any(not source.file.tree.location.is_local for source in new)
+        matches = self._stored_with_a_login() if has_remote else {}
         for entry in self._snapshot.sources_with("uri", recovered_uris):
             source = recovered_uris[entry.uri]
             matches[source.file.uri, source.key] = _Listed.at(entry, entry.main_path)
@@ -180,6 +185,23 @@ class IngestPlanner:
             if has_left:
                 matches.setdefault((source.file.uri, source.key), _Listed.at(earlier, earlier.main_path))
         return matches
+
+    def _stored_with_a_login(self) -> dict[_PathKey, _Listed]:
+        """Return the paths whose URIs have a login, by the URI that each has today.
+
+        Releases up to 0.2 left a web login in the URI if it had a space. It may have been changed since.
+        """
+        import pyarrow.compute as pc
+
+        uris = self._snapshot.sources["uri"]
+        with_login = uris.filter(pc.match_substring_regex(uris, _URI_WITH_LOGIN.pattern)).to_pylist()
+        entries = [*self._snapshot.sources_with("uri", with_login), *self._snapshot.sources_with_copies]
+        return {
+            (redact(_URI_WITH_LOGIN.sub(r"\1", path.uri)), entry.key): _Listed.at(entry, path)
+            for entry in sorted(entries, key=lambda entry: entry.arrived_ns)
+            for path in (*entry.copies, entry.main_path)
+            if _URI_WITH_LOGIN.match(path.uri)
+        }
 
     def _add_tasks(
         self, plan: IngestPlan, to_read: list[tuple[Source, _Listed | None]], may_reuse: bool

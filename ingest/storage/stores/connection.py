@@ -6,12 +6,12 @@ import re
 import threading
 from collections.abc import Callable, Mapping
 from typing import Any, BinaryIO, TypeVar
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import quote, unquote
 
 import fsspec
 
 from ingest.storage.stores.base import WholeFileStore, stores_by_process
-from ingest.storage.stores.retries import log_retry, with_retries
+from ingest.storage.stores.retries import with_retries
 
 T = TypeVar("T")
 KEEP_BYTES = "surrogateescape"
@@ -35,8 +35,7 @@ class ConnectionStore(WholeFileStore):
     @classmethod
     def _connect(cls, address: str, options: Mapping[str, Any]) -> fsspec.AbstractFileSystem:
         """Connect to the server at a URL that has neither a login nor a path."""
-        fs, _ = super().locate(address, options)
-        return fs
+        raise NotImplementedError
 
     @classmethod
     def _is_wrong_login(cls, error: Exception) -> bool:
@@ -72,35 +71,11 @@ class ConnectionStore(WholeFileStore):
 
     @classmethod
     def locate(cls, url: str, options: Mapping[str, Any]) -> tuple[fsspec.AbstractFileSystem, str]:
-        """Log in to a URL's server, and return its file system and the URL's path there."""
+        """Log in with the storage options, and return the server's file system and the URL's path there."""
         server_url, _path = _split_url(url)
-        fs = cls._log_in(server_url, options)
+        fs = cls._connect(server_url, options)
         store = stores_by_process(fs).setdefault(os.getpid(), cls(fs))
         return fs, store.path_of(url)
-
-    @classmethod
-    def _log_in(cls, server_url: str, options: Mapping[str, Any]) -> fsspec.AbstractFileSystem:
-        """Connect with the URL's login, with its % escapes decoded.
-
-        If the server refuses that, the % may be a part of the password, so the login is tried as written.
-        """
-        parts = urlsplit(server_url)
-        _login, _, host_and_port = parts.netloc.rpartition("@")
-        address = f"{parts.scheme}://{host_and_port}"
-        login = {"username": parts.username, "password": parts.password}
-        written = {name: text for name, text in login.items() if text}
-        for name, text in written.items():
-            if options.get(name, text) != text:
-                raise ValueError(f"the URL and the storage options each give a different {name}")
-        decoded = {name: unquote(text, errors=KEEP_BYTES) for name, text in written.items()}
-        try:
-            fs = cls._connect(address, {**options, **decoded})
-        except Exception as error:
-            if decoded == written or not cls._is_wrong_login(error):
-                raise
-            log_retry(address, error)
-            fs = cls._connect(address, {**options, **written})
-        return fs
 
     @classmethod
     def plain_path(cls, written: str) -> str:

@@ -1,11 +1,19 @@
 """SFTP servers. fsspec logs in; the requests go straight to its paramiko client, with paths as bytes."""
 
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, BinaryIO, ClassVar
+from urllib.parse import urlsplit
 
-from ingest.storage.stores.base import Info, file_info
+import fsspec
+
+from ingest.storage.stores.base import Info, Store, file_info
 from ingest.storage.stores.connection import KEEP_BYTES, ConnectionStore
+from ingest.storage.stores.known_hosts import HostKeyError, HostKeyPolicy
+from ingest.storage.stores.retries import with_retries
+from ingest.storage.urls import DEFAULT_PORTS
+
+_FSSPEC_POLICIES = ("auto_add", "warning")
 
 
 class Sftp(ConnectionStore):
@@ -22,13 +30,28 @@ class Sftp(ConnectionStore):
     # The connection
 
     @classmethod
+    def _connect(cls, address: str, options: Mapping[str, Any]) -> fsspec.AbstractFileSystem:
+        """Log in over a transport that checks the host key, and that times out."""
+        from ingest.storage.stores.ssh_transport import TransportFactory
+
+        server = urlsplit(address)
+        options = dict(options)
+        options |= options.pop(server.scheme, {})  # fsspec also takes options from under the scheme's name
+        policy = _take_host_key_policy(options)
+        port = server.port or int(options.get("port", DEFAULT_PORTS["sftp"]))
+        timeout = options.get("timeout") or cls.default_options["timeout"]
+        options["transport_factory"] = TransportFactory(server.hostname or "", port, policy, timeout)
+        fs, _ = with_retries(lambda: Store.locate(address, options), _is_transient, address)
+        return fs
+
+    @classmethod
     def _is_wrong_login(cls, error: Exception) -> bool:
         import paramiko  # type: ignore[import-untyped]
 
         return isinstance(error, paramiko.AuthenticationException)
 
     def _is_connection_lost(self, error: Exception) -> bool:
-        if self._is_wrong_login(error):
+        if self._is_wrong_login(error) or isinstance(error, HostKeyError):
             return False
         return super()._is_connection_lost(error) or bool(self._client.sock.closed)
 
@@ -114,6 +137,22 @@ class Sftp(ConnectionStore):
 
     def remove_folder(self, path: str) -> None:
         self._request(path, lambda: self._client.rmdir(_encode(path)))
+
+
+def _is_transient(error: Exception) -> bool:
+    """Tell whether a login that failed with this error is worth trying again."""
+    return isinstance(error, ConnectionError | TimeoutError | EOFError)
+
+
+def _take_host_key_policy(options: dict[str, Any]) -> HostKeyPolicy:
+    """Take our policy out of the storage options. One of paramiko's stays in them, and decides alone."""
+    policy = options.pop("host_key_policy", None) or HostKeyPolicy.ACCEPT_NEW
+    if not isinstance(policy, str) or policy in _FSSPEC_POLICIES:
+        options["host_key_policy"] = policy
+        return HostKeyPolicy.IGNORE
+    if policy not in list(HostKeyPolicy):
+        raise ValueError(f"host_key_policy is {policy!r}, and must be one of: {', '.join(HostKeyPolicy)}")
+    return HostKeyPolicy(policy)
 
 
 def _encode(path: str) -> bytes:
