@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from ingest import __version__
 from ingest.cli import show
@@ -17,6 +18,7 @@ from ingest.cli.flags import expand_flag_groups
 from ingest.cli.interrupts import stop_queries_on_interrupt
 from ingest.cli.shell.command import shell
 from ingest.common.errors import TicklakeError, TicklakeWarning, UsageError
+from ingest.storage.urls import without_credentials
 
 # In the order in which --help lists them.
 COMMANDS = (
@@ -79,6 +81,7 @@ def make_app() -> typer.Typer:
     """Return the Typer application, with every command."""
     app = typer.Typer(
         name="ticklake",
+        cls=_Commands,
         callback=_global_flags,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
@@ -88,6 +91,23 @@ def make_app() -> typer.Typer:
     for command in COMMANDS:
         app.command()(expand_flag_groups(command))
     return app
+
+
+class _Commands(TyperGroup):
+    """Keeps passwords out of Typer's own errors, which quote an argument that it did not expect."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        self._arguments = list(args)
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Exception as error:
+            if hasattr(error, "message"):  # Typer does not export the class of its errors
+                for argument in self._arguments:
+                    error.message = str(error.message).replace(argument, without_credentials(argument))
+            raise
 
 
 def _show_version(is_requested: bool) -> None:

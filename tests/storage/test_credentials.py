@@ -56,6 +56,13 @@ def test_a_mistyped_url_is_not_taken_for_a_path(path):
     assert "hidden" not in str(refused.value)
 
 
+@pytest.mark.parametrize("command", [[], ["views"]])
+def test_a_url_in_the_wrong_place_is_quoted_without_its_password(ticklake, command):
+    error = ticklake(*command, "ftp://me:dummy hidden@127.0.0.1/a", status=2).err
+    assert "ftp://127.0.0.1/a" in error
+    assert "hidden" not in error
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("password", ["dummy hidden", "du@m hidden!", "dummy%2F%23%3Fhidden"])
 def test_a_web_password_is_sent_and_is_written_nowhere(web, site, ticklake, monkeypatch, password):

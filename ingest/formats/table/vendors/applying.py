@@ -24,6 +24,7 @@ from ingest.formats.table.names import NAMES, name_key
 from ingest.formats.table.options import check_options, describe, full_path, options_of
 from ingest.formats.table.vendors.advice import first_row_of, header_of
 from ingest.formats.table.vendors.presets import Signature, as_list, load_preset, options_in
+from ingest.storage.urls import without_credentials
 
 _ANY_NAME = "*"
 
@@ -68,7 +69,7 @@ def _check_values(vendor: str, values: Mapping[str, Any]) -> None:
         for pattern in as_list(values.get("name_pattern", _ANY_NAME)):
             check_options(ReadOptions(**{**values, "name_pattern": pattern}))
     except UsageError as error:
-        raise UsageError(f"{vendor}: {error}") from None
+        raise UsageError(f"{without_credentials(vendor)}: {error}") from None
 
 
 def _filled_in(options: ReadOptions, values: Mapping[str, Any]) -> ReadOptions:

@@ -15,6 +15,7 @@ from ingest.common.wording import did_you_mean
 from ingest.formats.table.vendors.recognition import CELL_PATTERNS, has_cell_kinds
 from ingest.storage.location import Location
 from ingest.storage.text_files import read_text
+from ingest.storage.urls import without_credentials
 
 _SAVED = files(__package__) / "saved"
 _OPTION_KEYS = [
@@ -79,13 +80,14 @@ def shipped_text(name: str) -> str:
 def load_preset(vendor: str) -> dict[str, Any]:
     """Return the keys of a shipped vendor, or of a user's file. Any fault is a UsageError that names it."""
     text = read_text(Location.of(vendor)) if is_vendor_path(vendor) else shipped_text(vendor)
+    shown = without_credentials(vendor)
     try:
         preset = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise UsageError(f"{vendor}: not valid TOML: {error}") from None
-    _check_keys(preset, _TOP_KEYS, place=vendor)
+        raise UsageError(f"{shown}: not valid TOML: {error}") from None
+    _check_keys(preset, _TOP_KEYS, place=shown)
     for number, layout in enumerate(preset.get("layouts", []), 1):
-        _check_keys(layout, _LAYOUT_KEYS, place=f"{vendor}: layout {number}")
+        _check_keys(layout, _LAYOUT_KEYS, place=f"{shown}: layout {number}")
     return preset
 
 
