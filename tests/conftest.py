@@ -15,7 +15,9 @@ from ingest.cli.main import run
 
 pytest_plugins = [
     "tests.support.servers",
+    "tests.support.real_servers.azurite",
     "tests.support.real_servers.openssh",
+    "tests.support.real_servers.seaweedfs",
     "tests.support.real_servers.vsftpd",
 ]
 settings.register_profile(

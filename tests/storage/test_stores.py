@@ -25,7 +25,7 @@ FILES = {"a.bin": DATA, "Сбер 100%#1.bin": b"text", "in/deep/c.bin": b"c"}
 ROWS_BY_TABLE = "SELECT instrument, table_name, sum(rows) FROM files GROUP BY ALL ORDER BY ALL"
 
 # The kinds of store, besides "local".
-HOLD_LAKES = ["memory", "s3", "minio"]
+HOLD_LAKES = ["memory", "s3", "minio", "seaweedfs", "azurite"]
 TAKE_EXPORTS = [*HOLD_LAKES, "ftp", "vsftpd", "vsftpd with TLS", "sftp", "openssh"]
 READABLE = [*TAKE_EXPORTS, "http", "http with ranges", "nginx", "nginx with TLS"]
 
@@ -59,6 +59,8 @@ def folder(request, site, no_pauses):
         return StoreFolder(fixture(kind).url, fixture(kind).options, served_from=site)
     if kind == "s3":
         return StoreFolder(fixture("bucket"))
+    if kind in ("seaweedfs", "azurite"):
+        return StoreFolder(fixture(kind).url, fixture(kind).options)
     if kind == "minio":
         return StoreFolder(fixture("bucket"), fixture("proxy").options)
     if kind.startswith("vsftpd"):

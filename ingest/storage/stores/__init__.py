@@ -11,7 +11,7 @@ import fsspec
 from ingest.storage.stores.base import Store, stores_by_process
 from ingest.storage.stores.ftp import Ftp
 from ingest.storage.stores.local import Local
-from ingest.storage.stores.objects import S3, ObjectStore
+from ingest.storage.stores.objects import S3, Azure, Gcs
 from ingest.storage.stores.sftp import Sftp
 from ingest.storage.stores.web import Web
 
@@ -19,10 +19,10 @@ _STORE_CLASS_BY_SCHEME: dict[str, type[Store]] = {
     "file": Local,
     "s3": S3,
     "s3a": S3,
-    "gs": ObjectStore,
-    "gcs": ObjectStore,
-    "abfs": ObjectStore,
-    "az": ObjectStore,
+    "gs": Gcs,
+    "gcs": Gcs,
+    "abfs": Azure,
+    "az": Azure,
     "http": Web,
     "https": Web,
     "ftp": Ftp,

@@ -1,24 +1,63 @@
-"""Object stores: S3 and the servers that speak its protocol, GCS and Azure."""
+"""Object stores: S3 and the servers that speak its protocol, GCS and Azure.
 
+Each backend's library repeats a request that gets no answer, or a server's error. An answer that is cut off
+on its way is asked for again here.
+"""
+
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from http import HTTPStatus
 from typing import Any, ClassVar
 
 import fsspec.asyn
 
 from ingest.common.errors import TicklakeWarning
-from ingest.storage.stores.base import BLOCK_BYTES, Store
+from ingest.storage.stores.base import BLOCK_BYTES, Info, Store
 from ingest.storage.stores.retries import with_retries
 
 _MOST_DELETED_AT_ONCE = 1000
+_RANGE_BYTES = 8 << 20
+_COPY_POLL_SECONDS = 0.5
+_LONGEST_COPY_SECONDS = 3600
+_CHANGED = "it changed while it was being read; try again"
 
 
 class ObjectStore(Store):
     """A store whose objects appear whole, so that it needs no drafts. A path starts with its bucket."""
 
     is_object_store = True
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        self._clear_cache(folder)
+        info_by_path = self.fs.find(folder, detail=True)
+        return {
+            path[len(folder) :].lstrip("/"): info["size"]
+            for path, info in info_by_path.items()
+            if info["type"] != "directory"  # SeaweedFS keeps an emptied folder, which s3fs then finds
+        }
+
+    def read(self, path: str) -> bytes:
+        return with_retries(lambda: self.fs.cat_file(path), self._is_cut_off, path)
+
+    def read_range(self, path: str, start: int, end: int) -> bytes:
+        return with_retries(lambda: self.fs.cat_file(path, start=start, end=end), self._is_cut_off, path)
+
+    def blocks(self, path: str) -> Iterator[bytes]:
+        """Yield an object a range at a time, each after a look that the object is still the same."""
+        info = self.info(path)
+        for start in range(0, info["size"], _RANGE_BYTES):
+            block = self.read_range(path, start, min(start + _RANGE_BYTES, info["size"]))
+            if _version_of(self.info(path)) != _version_of(info):
+                raise OSError(_CHANGED)
+            yield block
+
+    def _is_cut_off(self, error: Exception) -> bool:
+        """Tell whether an error means that an answer broke off or stalled."""
+        import aiohttp  # every backend is built on it
+
+        return isinstance(error, aiohttp.ClientPayloadError | aiohttp.ClientConnectionError | TimeoutError)
 
     def overwrite(self, path: str, data: bytes) -> None:
         with self._naming_a_missing_bucket(path):
@@ -79,9 +118,10 @@ class ObjectStore(Store):
         """Say so if a write fails for lack of its bucket. A write makes folders, but never a bucket."""
         try:
             yield
-        except FileNotFoundError as error:
+        except Exception as error:
+            is_missing = isinstance(error, FileNotFoundError) or _http_status(error) == HTTPStatus.NOT_FOUND
             bucket, _, _key = path.partition("/")
-            if self.exists(bucket):
+            if not is_missing or self.exists(bucket):
                 raise
             raise OSError(f"the bucket {bucket!r} does not exist; create it first") from error
 
@@ -99,14 +139,13 @@ class S3(ObjectStore):
     def read(self, path: str) -> bytes:
         return b"".join(self.blocks(path))
 
+    def read_range(self, path: str, start: int, end: int) -> bytes:
+        return self.fs.cat_file(path, start=start, end=end)  # s3fs asks again for a range that is cut off
+
     def blocks(self, path: str) -> Iterator[bytes]:
         """Stream an object from one request. An open file would ask for its size, and then for each block."""
-        bucket, key, _version = self.fs.split_path(path)
-        body = self.fs.call_s3("get_object", Bucket=bucket, Key=key, **self.fs.req_kw)["Body"]
-        try:
-            yield from iter(lambda: fsspec.asyn.sync(self.fs.loop, body.read, BLOCK_BYTES), b"")
-        finally:
-            self.fs.loop.call_soon_threadsafe(body.close)
+        with closing(_S3Download(self.fs, path)) as download:
+            yield from iter(download.read_block, b"")
 
     def copy(self, path: str, to: str) -> None:
         """Copy an object in one request. s3fs would first ask for its size, which matters only past 5 GB."""
@@ -131,6 +170,125 @@ class S3(ObjectStore):
                 has_failed = True
             if has_failed:
                 super().delete_all(paths[start : start + _MOST_DELETED_AT_ONCE])
+
+    def remove_folder(self, path: str) -> None:
+        """Remove an emptied draft folder, which a server with real folders, such as SeaweedFS, would keep.
+
+        Any other folder is left to the server, since another writer may be about to fill it.
+        """
+        if "/.ticklake-" in path and self.exists(path) and not self.sizes(path):
+            bucket, key, _version = self.fs.split_path(path)
+            self.fs.call_s3("delete_object", Bucket=bucket, Key=f"{key}/")
+
+
+class _S3Download:
+    """Reads one version of an object from start to end. If the answer is cut off, it asks for the rest."""
+
+    def __init__(self, fs: fsspec.AbstractFileSystem, path: str) -> None:
+        self._fs = fs
+        self._path = path
+        self._position = 0
+        self._size: int | None = None
+        self._etag: str | None = None
+        self._body: Any = None
+
+    def read_block(self) -> bytes:
+        """Return the next bytes, or none at the end. Each block has its own retries."""
+        return with_retries(self._read_once, lambda error: isinstance(error, _CutOffError), self._path)
+
+    def close(self) -> None:
+        """Give up the answer that is being read."""
+        if self._body is not None:
+            self._fs.loop.call_soon_threadsafe(self._body.close)
+            self._body = None
+
+    def _read_once(self) -> bytes:
+        import aiohttp
+        from botocore.exceptions import HTTPClientError, IncompleteReadError
+
+        if self._body is None:
+            if self._position == self._size:
+                return b""
+            self._request_the_rest()
+        try:
+            block = fsspec.asyn.sync(self._fs.loop, self._body.read, BLOCK_BYTES)
+        except (aiohttp.ClientError, HTTPClientError, IncompleteReadError, OSError) as error:
+            self.close()
+            raise _CutOffError(f"the connection was lost after {self._position:,} bytes") from error
+        self._position += len(block)
+        return block
+
+    def _request_the_rest(self) -> None:
+        bucket, key, _version = self._fs.split_path(self._path)
+        request = {"Bucket": bucket, "Key": key, **self._fs.req_kw}
+        if self._position:
+            request["Range"] = f"bytes={self._position}-"
+        try:
+            answer = self._fs.call_s3("get_object", **request)
+        except OSError as error:
+            if _http_status(error) == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+                raise OSError(_CHANGED) from error
+            raise
+        self._body = answer["Body"]
+        # The ETags are compared here, since not every server honours If-Match.
+        if not self._position:
+            self._size = answer.get("ContentLength")
+            self._etag = answer.get("ETag")
+        elif not self._etag or not answer.get("ContentRange", "").startswith(f"bytes {self._position}-"):
+            raise OSError("the connection was lost, and the server cannot resume a download; try again")
+        elif answer.get("ETag") != self._etag:
+            raise OSError(_CHANGED)
+
+
+class _CutOffError(ConnectionError):
+    """An answer began, and then broke off or stalled."""
+
+
+class Gcs(ObjectStore):
+    """The store for `gs://`, through gcsfs."""
+
+    extra = "gcs"
+    # gcsfs would wait for ever. These seconds are for a whole request, which may upload 50 MB.
+    default_options: ClassVar[dict[str, Any]] = {"requests_timeout": 300}
+
+
+class Azure(ObjectStore):
+    """The store for `abfs://` and `az://`, through adlfs."""
+
+    extra = "azure"
+
+    def sizes(self, folder: str) -> dict[str, int]:
+        info = self.info(folder)
+        if info["type"] != "directory":  # adlfs would find only its name, without the details
+            return {"": info["size"]}
+        return super().sizes(folder)
+
+    def copy(self, path: str, to: str) -> None:
+        """Copy a blob, and wait until that is done. Azure may go on copying after it has answered."""
+        super().copy(path, to)
+        container, name, _version = self.fs.split_path(to)
+        blob = self.fs.service_client.get_blob_client(container, name)
+        deadline = time.monotonic() + _LONGEST_COPY_SECONDS
+        while True:
+            status = fsspec.asyn.sync(self.fs.loop, blob.get_blob_properties).copy.status
+            if status in (None, "success"):
+                return
+            if status != "pending" or time.monotonic() > deadline:
+                raise OSError(f"it was not copied to {to}: the server gives the copy's status as {status}")
+            time.sleep(_COPY_POLL_SECONDS)
+
+    def _is_cut_off(self, error: Exception) -> bool:
+        from azure.core.exceptions import AzureError
+
+        if isinstance(error, AzureError):  # it wraps aiohttp's error
+            cause = error.inner_exception
+            return isinstance(cause, Exception) and self._is_cut_off(cause)
+        return super()._is_cut_off(error)
+
+
+def _version_of(info: Info) -> tuple[object, ...]:
+    """Return what tells one version of an object from the next, on Azure and GCS."""
+    return info["size"], info.get("etag"), info.get("generation")
 
 
 def _is_rival_put_under_way(error: Exception) -> bool:
