@@ -101,3 +101,13 @@ def test_a_file_system_that_remembers_listings_for_ever_is_made_to_look_again():
     for count in (1, 2):
         (folder / str(count)).write(b"x")
         assert len(folder.names()) == count
+
+
+@pytest.mark.parametrize(("scheme", "extra"), [("gs", "gcs"), ("abfs", "azure"), ("az", "azure")])
+def test_a_missing_cloud_library_names_its_extra(monkeypatch, scheme, extra):
+    def fail_to_import(*arguments, **options):
+        raise ModuleNotFoundError
+
+    monkeypatch.setattr("fsspec.core.url_to_fs", fail_to_import)
+    with pytest.raises(StorageError, match=rf"ticklake\[{extra}\]"):
+        Location.of(f"{scheme}://127.0.0.1/a.qsh")

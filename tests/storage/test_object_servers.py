@@ -1,6 +1,7 @@
 """A lake on SeaweedFS and on Azurite, and downloads from them over a connection that breaks."""
 
 import random
+import time
 
 import pytest
 
@@ -9,7 +10,7 @@ from ingest.storage.location import Location
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import put, value
 from tests.support.real_servers.azurite import azure_options
-from tests.support.servers import ProxyHandler, serving
+from tests.support.servers import ProxyHandler, refusal, serving
 
 pytestmark = pytest.mark.slow
 
@@ -136,3 +137,27 @@ def test_a_connection_that_is_always_cut_is_given_up(server, proxy):
     proxy.should_cut = lambda request: True
     with pytest.raises(StorageError, match="connection was lost after 0 bytes"):
         file.read()
+
+
+def test_a_busy_server_is_left_alone_for_as_long_as_it_asks(server, proxy):
+    file = Location.of(f"{server.url}/a", proxy.options)
+    file.overwrite(b"a")
+    request_times = []
+
+    def refuse_the_first(request, forward):
+        request_times.append(time.monotonic())
+        if len(request_times) > 1:
+            return forward()
+        return refusal(429, "SlowDown")._replace(headers={"Retry-After": "1.2"})
+
+    proxy.answer = refuse_the_first
+    assert file.read() == b"a"
+    assert request_times[1] - request_times[0] >= 1.2  # botocore's own first pause is under a second
+
+
+def test_a_wait_of_hours_is_reported(server, proxy):
+    busy = refusal(429, "SlowDown")._replace(headers={"Retry-After": "7200"})
+    proxy.answer = lambda request, forward: busy
+    with pytest.raises(StorageError, match=r"asks for a wait of 7\d\d\d s"):
+        Location.of(f"{server.url}/a", proxy.options).read()
+    assert len(proxy.asked) == 1

@@ -4,19 +4,30 @@ Each backend's library repeats a request that gets no answer, or a server's erro
 on its way is asked for again here.
 """
 
+import asyncio
+import math
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from http import HTTPStatus
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import fsspec.asyn
 
 from ingest.common.errors import TicklakeWarning
 from ingest.storage.stores.base import BLOCK_BYTES, Info, Store
 from ingest.storage.stores.retries import with_retries
+from ingest.storage.stores.throttle import (
+    MAX_WAIT_SECONDS,
+    ServerBusyError,
+    retry_after_seconds,
+    throttle_for,
+)
 
+T = TypeVar("T")
+_BUSY_STATUSES = {HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE}
 _MOST_DELETED_AT_ONCE = 1000
 _RANGE_BYTES = 8 << 20
 _COPY_POLL_SECONDS = 0.5
@@ -29,9 +40,25 @@ class ObjectStore(Store):
 
     is_object_store = True
 
+    def _request(self, path: str, call: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
+        """Make a call about a path. Repeat it if it is cut off. A busy server slows all threads."""
+        bucket, _, _key = path.partition("/")
+        throttle = throttle_for(self.url_of(bucket))
+
+        def call_in_turn() -> T:
+            return throttle.run(lambda: call(*arguments, **keywords), _requested_wait, path)
+
+        return with_retries(call_in_turn, self._is_cut_off, path)
+
+    def info(self, path: str) -> Info:
+        return self._request(path, super().info, path)
+
+    def entries(self, folder: str) -> list[Info]:
+        return self._request(folder, super().entries, folder)
+
     def sizes(self, folder: str) -> dict[str, int]:
         self._clear_cache(folder)
-        info_by_path = self.fs.find(folder, detail=True)
+        info_by_path = self._request(folder, self.fs.find, folder, detail=True)
         return {
             path[len(folder) :].lstrip("/"): info["size"]
             for path, info in info_by_path.items()
@@ -39,10 +66,10 @@ class ObjectStore(Store):
         }
 
     def read(self, path: str) -> bytes:
-        return with_retries(lambda: self.fs.cat_file(path), self._is_cut_off, path)
+        return self._request(path, self.fs.cat_file, path)
 
     def read_range(self, path: str, start: int, end: int) -> bytes:
-        return with_retries(lambda: self.fs.cat_file(path, start=start, end=end), self._is_cut_off, path)
+        return self._request(path, self.fs.cat_file, path, start=start, end=end)
 
     def blocks(self, path: str) -> Iterator[bytes]:
         """Yield an object a range at a time, each after a look that the object is still the same."""
@@ -61,7 +88,13 @@ class ObjectStore(Store):
 
     def overwrite(self, path: str, data: bytes) -> None:
         with self._naming_a_missing_bucket(path):
-            super().overwrite(path, data)
+            self._request(path, super().overwrite, path, data)
+
+    def copy(self, path: str, to: str) -> None:
+        self._request(path, super().copy, path, to)
+
+    def delete(self, path: str) -> None:
+        self._request(path, super().delete, path)
 
     def write_new(self, path: str, data: bytes) -> bool:
         return self._put_if_absent(path, lambda mode: self.fs.pipe_file(path, data, mode=mode))
@@ -69,7 +102,7 @@ class ObjectStore(Store):
     def upload(self, local: str, path: str, force: bool) -> None:
         if force:
             with self._naming_a_missing_bucket(path):
-                self.fs.put_file(local, path, mode="overwrite")
+                self._request(path, self.fs.put_file, local, path, mode="overwrite")
             return
         try:
             is_atomic = self._put_if_absent(path, lambda mode: self.fs.put_file(local, path, mode=mode))
@@ -92,7 +125,7 @@ class ObjectStore(Store):
         """
         try:
             with self._naming_a_missing_bucket(path):
-                with_retries(lambda: put("create"), _is_rival_put_under_way, path)
+                with_retries(lambda: self._request(path, put, "create"), _is_rival_put_under_way, path)
         except FileExistsError:
             raise
         except Exception as error:
@@ -136,11 +169,22 @@ class S3(ObjectStore):
         "fixed_upload_size": True,  # R2 needs an upload's parts to be of one size
     }
 
+    def __init__(self, fs: fsspec.AbstractFileSystem) -> None:
+        super().__init__(fs)
+        self._retry_after = _S3RetryAfter()
+
+    @property
+    def fs(self) -> fsspec.AbstractFileSystem:
+        fs = super().fs
+        self._retry_after.attach_once(fs)
+        return fs
+
+    def _request(self, path: str, call: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
+        """Make a call once. s3fs already repeats one that is cut off, or that is told to slow down."""
+        return call(*arguments, **keywords)
+
     def read(self, path: str) -> bytes:
         return b"".join(self.blocks(path))
-
-    def read_range(self, path: str, start: int, end: int) -> bytes:
-        return self.fs.cat_file(path, start=start, end=end)  # s3fs asks again for a range that is cut off
 
     def blocks(self, path: str) -> Iterator[bytes]:
         """Stream an object from one request. An open file would ask for its size, and then for each block."""
@@ -179,6 +223,35 @@ class S3(ObjectStore):
         if "/.ticklake-" in path and self.exists(path) and not self.sizes(path):
             bucket, key, _version = self.fs.split_path(path)
             self.fs.call_s3("delete_object", Bucket=bucket, Key=f"{key}/")
+
+
+class _S3RetryAfter:
+    """Holds back all requests of an S3 client, botocore's retries too, as long as `Retry-After` says."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._is_attached = False
+        self._ends_at = -math.inf
+
+    def attach_once(self, fs: fsspec.AbstractFileSystem) -> None:
+        """Start to watch a file system's requests. This makes its client, so it waits for the first use."""
+        with self._lock:
+            if not self._is_attached:
+                fs.s3.meta.events.register("before-send.s3", self._wait)
+                fs.s3.meta.events.register("response-received.s3", self._note_answer)
+                self._is_attached = True
+
+    def _note_answer(self, response_dict: dict[str, Any] | None, **_event: Any) -> None:
+        if response_dict and response_dict["status_code"] in _BUSY_STATUSES:
+            wait = retry_after_seconds(response_dict["headers"])
+            self._ends_at = max(self._ends_at, time.monotonic() + wait)
+
+    async def _wait(self, **_event: Any) -> None:
+        while time.monotonic() < self._ends_at:
+            wait = self._ends_at - time.monotonic()
+            if wait > MAX_WAIT_SECONDS:
+                raise ServerBusyError(f"the server is busy, and asks for a wait of {wait:.0f} s")
+            await asyncio.sleep(wait)
 
 
 class _S3Download:
@@ -289,6 +362,14 @@ class Azure(ObjectStore):
 def _version_of(info: Info) -> tuple[object, ...]:
     """Return what tells one version of an object from the next, on Azure and GCS."""
     return info["size"], info.get("etag"), info.get("generation")
+
+
+def _requested_wait(error: Exception) -> float | None:
+    """Return the seconds for which a busy Azure or GCS asks to be left alone, or None for another error."""
+    if _http_status(error) not in _BUSY_STATUSES:
+        return None
+    response = getattr(error, "response", None)  # gcsfs keeps none
+    return retry_after_seconds(getattr(response, "headers", {}))
 
 
 def _is_rival_put_under_way(error: Exception) -> bool:

@@ -16,9 +16,7 @@ import pytest
 
 from tests.support.servers import KEY, SECRET, is_listening, point_aws_clients_at
 
-PORT_FLAGS = [
-    f"-{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
-]
+PORT_FLAGS = [f"-{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
 
 
 def different_free_ports(count):
