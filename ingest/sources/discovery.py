@@ -18,6 +18,7 @@ from ingest.formats.inputs import FileTree, InputFile, ZipArchive
 from ingest.formats.options import ReadOptions
 from ingest.storage.location import Location, PathLike, StorageOptions
 from ingest.storage.stores.base import Info
+from ingest.storage.urls import without_credentials
 
 HEAD_BYTES = 4096
 """How much of a file's start is read to recognise its format."""
@@ -40,6 +41,10 @@ class Input:
     """If given, only files that match one of these. A pattern matches a name, or a path below `path`."""
     exclude: Sequence[str] = ()
     storage_options: StorageOptions | None = field(default=None, repr=False)
+
+    def __repr__(self) -> str:
+        path = without_credentials(self.path) if isinstance(self.path, str) else self.path
+        return f"Input({path=}, options={self.options!r}, include={self.include!r}, exclude={self.exclude!r})"
 
 
 class Discovery:

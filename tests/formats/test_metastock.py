@@ -284,7 +284,8 @@ def test_a_daily_update_writes_only_the_changed_securities(lake):
     two()
     put("ms/F2.DAT", data(BAR, (1240305, *BAR[1:])))
     assert [source.outcome for source in lake.ingest("ms").sources] == ["unchanged", "replaced"]
-    assert ["instrument=ABC" in path for path in before & set(files_on_disk())] == [True]
+    assert before < set(files_on_disk())
+    assert ["instrument=ABC" in path for path in set(files_on_disk()) - before] == [False]
 
 
 @pytest.mark.parametrize("name", ["MASTER", "F1.DAT", "XMASTER"])

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from ingest import Lake, StorageError, UsageError
+from ingest import Input, Lake, StorageError, UsageError
 from ingest.formats import make_samples
 from ingest.storage.location import Location
 from tests.support.builders.stchx import bars, stchx
@@ -252,3 +252,9 @@ def test_what_is_no_path_is_refused_by_its_type(argument):
     with pytest.raises(UsageError, match=f"path or URL is needed here, not {type(argument).__name__}"):
         Location.of(argument)
     assert not list(Path().iterdir())
+
+
+def test_an_input_is_shown_without_its_password():
+    shown = repr(Input("ftp://me:two words@127.0.0.1/a.stchx"))
+    assert "127.0.0.1/a.stchx" in shown
+    assert "words" not in shown

@@ -16,6 +16,8 @@ Reading = dict[str, str]
 _EXTENSION = re.compile(r"(\.(csv|txt|tsv|parquet))?(\.gz)?\Z", re.IGNORECASE)
 _ARCHIVE_EXTENSION = re.compile(r"\.zip!(?=/)", re.IGNORECASE)
 _TOKEN = re.compile(r"\{[^{}]*\}|\*+|.", re.DOTALL)
+_SYMBOL_OF_A_LENGTH = re.compile(r"\{instrument:(?P<length>[1-9][0-9]?)\}")
+_ENDS_LIKE_A_PERIOD = re.compile(r".+(M(1|5|15|30)|H[14]|[DW]1|MN1)")
 _SEPARATOR = re.compile(r"([-_. ])")
 _YEAR = r"(?:19|20)\d\d"
 _PERIOD = re.compile(rf"{_YEAR}([-_.]?[01]\d([-_.]?[0-3]\d)?)?|\d\d[-_.]\d\d[-_.]{_YEAR}")
@@ -39,7 +41,7 @@ def check_pattern(pattern: str) -> None:
     for token in _TOKEN.findall(pattern):
         if token in ("{", "}"):
             raise UsageError(f"the name pattern {pattern!r} has a {token} with no partner")
-        if token.startswith("{") and token[1:-1] not in FIELDS:
+        if token.startswith("{") and token[1:-1] not in FIELDS and not _SYMBOL_OF_A_LENGTH.fullmatch(token):
             hint = did_you_mean(token[1:-1], FIELDS) or f" There are: {', '.join(FIELDS)}."
             raise UsageError(f"a name pattern has no field {token}.{hint}")
 
@@ -63,6 +65,8 @@ def match_path(pattern: str, path: str) -> dict[str, str]:
     if not readings:
         raise FormatError(f"{next(iter(endings))!r} does not match the name pattern {pattern!r}")
 
+    if "{instrument}{timeframe}" in pattern:
+        _refuse_an_unclear_joint(pattern, readings)
     readings = [reading for reading in readings if _has_plain_timeframe(reading)] or readings
     readings = [reading for reading in readings if _has_plausible_symbol(reading)] or readings
     fields = {}
@@ -79,6 +83,17 @@ def match_path(pattern: str, path: str) -> dict[str, str]:
     return fields
 
 
+def _refuse_an_unclear_joint(pattern: str, readings: list[Reading]) -> None:
+    """EURUSDH1 may be the hours of EURUSD, or the minutes of EURUSDH."""
+    for reading in readings:
+        joined = reading["instrument"] + reading["timeframe"]
+        if _ENDS_LIKE_A_PERIOD.fullmatch(joined):
+            raise FormatError(
+                f"by the name pattern {pattern!r}, it is unclear where the symbol in {joined!r} ends. "
+                "Give its length, as in {instrument:6}."
+            )
+
+
 def _readings(tokens: list[str], text: str) -> list[Reading]:
     """Return each distinct way in which a pattern's tokens match the whole of a text."""
 
@@ -88,11 +103,13 @@ def _readings(tokens: list[str], text: str) -> list[Reading]:
             return [{}] if start == len(text) else []
         token = tokens[position]
         distinct: dict[tuple[tuple[str, str], ...], Reading] = {}
-        for end in _possible_ends(token, text, start):
+        follows_a_length = position > 0 and bool(_SYMBOL_OF_A_LENGTH.fullmatch(tokens[position - 1]))
+        for end in _possible_ends(token, text, start, follows_a_length):
             for rest in from_here(position + 1, end):
                 reading = rest
                 if token.startswith("{"):
-                    field, piece = token[1:-1], text[start:end]
+                    field = token[1:-1].partition(":")[0]
+                    piece = text[start:end]
                     if rest.get(field, piece).casefold() != piece.casefold() or not _values(field, piece):
                         continue
                     reading = rest | {field: piece}
@@ -102,15 +119,20 @@ def _readings(tokens: list[str], text: str) -> list[Reading]:
     return from_here(0, 0)
 
 
-def _possible_ends(token: str, text: str, start: int) -> Iterator[int]:
+def _possible_ends(token: str, text: str, start: int, is_start_certain: bool) -> Iterator[int]:
     """Yield each place at which a token that starts here could end."""
     folder_end = (text + "/").index("/", start)
+    sized = _SYMBOL_OF_A_LENGTH.fullmatch(token)
     if token.startswith("*"):
         yield from range(start, folder_end + 1)
+    elif sized:
+        if start + int(sized["length"]) <= folder_end:
+            yield start + int(sized["length"])
     elif token.startswith("{"):
         last_end = len(text) if token == "{date}" else folder_end
+        starts_in_a_word = not is_start_certain and _splits_a_word(text, start)
         for end in range(start + 1, last_end + 1):
-            if token != "{timeframe}" or not (_splits_a_word(text, start) or _splits_a_word(text, end)):
+            if token != "{timeframe}" or not (starts_in_a_word or _splits_a_word(text, end)):
                 yield end
     elif token == "?":
         if start < folder_end:

@@ -98,3 +98,11 @@ def test_the_basis_of_a_conversion_stands_in_for_a_missing_one(tmp_path):
     (tmp_path / "A.csv").write_text(BARS)
     convert(tmp_path / "A.csv", tmp_path / "A.ute", basis="bid")
     assert [bar["basis"] for bar in open_file(tmp_path / "A.ute").read("bars").to_list()] == ["bid", "bid"]
+
+
+@pytest.mark.parametrize(("name", "timeframe"), [("EURUSDH1", "1h"), ("EURUSD1", "1m"), ("EURUSDM5", "5m")])
+def test_a_symbol_that_runs_into_a_period_needs_its_length(name, timeframe):
+    with pytest.raises(FormatError, match=r"\{instrument:6\}"):
+        match_path("{instrument}{timeframe}", f"{name}.csv")
+    fields = match_path("{instrument:6}{timeframe}", f"{name}.csv")
+    assert fields == {"instrument": "EURUSD", "timeframe": timeframe}
