@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from ingest.query.results.result import Result
     from ingest.sources.discovery import Input
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "CheckReport",
     "CleanReport",

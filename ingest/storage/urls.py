@@ -24,7 +24,9 @@ _NUMERIC_HOST_AND_PORT = re.compile(r"(\[[\da-fA-F:.]+\]|\d+(\.\d+){3}|localhost
 _MISTYPED_URL_WITH_PASSWORD = re.compile(r"\s*[A-Za-z][\w+.-]+:[/\\]+[^/\\]*:.*@", re.DOTALL)
 _USER_INFO = re.compile(r"(?<=://)(?:[^/\s:?]*:[^/?\n]*|[^/\s?]*)@")  # a password may have spaces
 _WEB_URL_WITH_QUERY = re.compile(r"(?P<address>https?://[^\s?]*)\?(?P<query>[^\s'\"]*)")
-_SECRET_OPTION_NAME = re.compile(r"key(?!_policy)|secret|token|password|credential|auth", re.IGNORECASE)
+_SECRET_OPTION_NAME = re.compile(
+    r"key(?!_policy)|secret|token|password|credential|auth|connection_string", re.IGNORECASE
+)
 _SHORTEST_SECRET = 4  # hiding shorter text would garble ordinary words
 
 
