@@ -193,7 +193,8 @@ def _calendar_sessions(name: str, first_day: int, last_day: int) -> Sessions:
     # On a day that closes early, the usual break may come after the close.
     has_break = (calendar.break_starts_nanos != _NO_BREAK) & (calendar.break_ends_nanos != _NO_BREAK)
     sessions = Sessions(
-        day=calendar.sessions_nanos // DAY_NS,
+        # With pandas 3, `sessions_nanos` counts microseconds in some releases of the library.
+        day=calendar.sessions.to_numpy().astype("datetime64[D]").astype(np.int64),
         opens_ns=calendar.opens_nanos,
         break_starts_ns=np.where(has_break, np.minimum(calendar.break_starts_nanos, closes_ns), closes_ns),
         break_ends_ns=np.where(has_break, np.minimum(calendar.break_ends_nanos, closes_ns), closes_ns),
