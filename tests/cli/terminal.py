@@ -9,6 +9,9 @@ import pytest
 
 from tests.support.helpers import COMMAND
 
+NO_PROGRESS_BAR = {"TERM": "dumb"}
+"""On a busy machine any command may take long enough to show one."""
+
 
 def run_at_a_terminal(*arguments, command=COMMAND, columns=60, lines=20, **variables):
     """Return all that the command sends to a terminal of this size, with these environment variables."""

@@ -16,7 +16,7 @@ import pytest
 
 import ingest
 from ingest.formats import FORMATS, make_samples
-from tests.cli.terminal import run_at_a_terminal
+from tests.cli.terminal import NO_PROGRESS_BAR, run_at_a_terminal
 from tests.support.builders.qsh import V3_DEALS, all_streams, deals
 from tests.support.builders.stchx import bars, stchx
 from tests.support.helpers import COMMAND, ingested, put, rows
@@ -84,9 +84,8 @@ def test_an_expected_failure_is_one_line_on_standard_error(ticklake, arguments, 
 
 @pytest.mark.slow
 def test_a_table_fits_the_window_and_says_what_it_left_out():
-    shown = run_at_a_terminal(
-        "sql", "SELECT range AS n, repeat('я', 99) AS text, now() AS at, now() AS again FROM range(99)"
-    )
+    query = "SELECT range AS n, repeat('я', 99) AS text, now() AS at, now() AS again FROM range(99)"
+    shown = run_at_a_terminal("sql", query, **NO_PROGRESS_BAR)
     *table, columns, more = shown.splitlines()
     assert (len(table), max(map(len, table))) == (16, 60)
     assert columns.endswith("again")
@@ -231,7 +230,7 @@ def test_no_output_replaces_an_input(ticklake):
 @pytest.mark.slow
 def test_a_narrow_window_drops_bookkeeping_before_prices():
     ingested(put("a.stchx", stchx(bars(2))))
-    assert "close" in run_at_a_terminal("sql", "FROM bars", columns=100).splitlines()[0]
+    assert "close" in run_at_a_terminal("sql", "FROM bars", columns=100, **NO_PROGRESS_BAR).splitlines()[0]
 
 
 def test_a_plan_is_shown_line_by_line(ticklake):

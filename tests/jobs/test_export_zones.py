@@ -164,6 +164,7 @@ def test_a_frame_with_a_fixed_offset_is_given_a_zone_that_has_it():
 
 def test_dates_that_no_zone_gives_are_counted():
     frame = frame_of("trades", "UTC", NOON, date=pd.Timestamp("2024-01-08").date())
+    frame = frame.assign(source_id="a", seq=frame.index)  # Only rows from a lake have dates of their own.
     assert "both the date and the time of 2 rows" in write_file("a.ute", frame).notes[0]
 
 

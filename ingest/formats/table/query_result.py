@@ -27,7 +27,7 @@ from ingest.formats.table.mapping.plan import ReadPlan, complete_plan
 from ingest.formats.table.mapping.rows import TICK_COUNT, WRITTEN_DAY, RowBuilder
 from ingest.formats.table.names import NO_TIMEFRAME
 from ingest.formats.table.parsing.numbers import parse_numbers, parse_whole_numbers
-from ingest.formats.table.parsing.words import parse_timeframe, parse_words, timeframe_of
+from ingest.formats.table.parsing.words import fixed_word_parsers, parse_timeframe, parse_words, timeframe_of
 from ingest.formats.table.spill import SpillBuffer
 from ingest.formats.table.tables import PRICES, REQUIRED_COLUMNS, SIZES, TABLES
 
@@ -303,6 +303,9 @@ class _ResultReader:
             "value": partial(parse_numbers, decimal_mark=self._options.decimal or "."),
             "timeframe": partial(parse_words, parse_word=self._parse_timeframe),
         }
+        if plan.view == "depth":  # The removal of a level that was never there has no side.
+            parse_side = fixed_word_parsers(plan.view, plan.a_means_sell)["side"]
+            parsers["side"] = partial(parse_words, parse_word=lambda cell: parse_side(cell) if cell else None)
         if self._has_lake_order or not self._origin.has_file_cells:
             for name, words in _VIEW_WORDS.get(plan.view, {}).items():
                 if name in self._by_name:
