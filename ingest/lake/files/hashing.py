@@ -75,6 +75,8 @@ def _fixed_width(column: pa.Array) -> Vector:
         values = np.frombuffer(column.buffers()[1], np.uint64).reshape(-1, words)
         values = values[column.offset : column.offset + len(column)]
         return values * is_valid(column)[:, np.newaxis] if column.null_count else values
+    if column.null_count == len(column):
+        return np.zeros(len(column), np.uint64)
     if not pa.types.is_dictionary(kind):
         column = column.dictionary_encode()
     texts = column.dictionary.cast(pa.binary()).to_pylist()
