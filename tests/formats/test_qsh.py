@@ -376,6 +376,7 @@ def test_any_frames_come_back_byte_for_byte(tmp_path_factory, data):
     ],
     ids=["all", "gzip", "v3 deals", "v3 quotes", "ordlog"],
 )
+@pytest.mark.slow
 def test_mutated_files_give_rows_or_our_error_with_bounds_checked(data):
     from numba import config
 

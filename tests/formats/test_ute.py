@@ -276,6 +276,7 @@ def any_tick(draw):
 
 
 @given(st.lists(any_tick(), min_size=1, max_size=12), st.integers(4, 30))
+@pytest.mark.slow
 def test_any_ticks_come_back_wherever_the_batches_are_cut(tmp_path_factory, ticks, batch_rows):
     folder = tmp_path_factory.mktemp("case")
     with pytest.MonkeyPatch.context() as patch:

@@ -105,6 +105,7 @@ ODDITIES = {
 
 
 @pytest.mark.parametrize("oddity", ODDITIES.values(), ids=ODDITIES)
+@pytest.mark.slow
 def test_quality_is_reported_by_instrument_and_day_and_fails_only_when_strict(ticklake, oddity):
     lake = ingested([put(f"{number}.bin", data) for number, data in enumerate(oddity.files)])
 

@@ -50,6 +50,7 @@ from tests.support.helpers import CORPUS, ingested, needs_corpus, put, rows, vie
         ("months", "metastock", "bars", OHLC),
     ],
 )
+@pytest.mark.slow
 def test_each_target_gives_back_the_values_of_another_format(source, out, view, columns):
     lake = ingested(SOURCES[source]())
     report = lake.export(out, format=None if "." in out else out, view=view)

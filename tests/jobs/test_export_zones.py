@@ -78,6 +78,7 @@ def instants_and_dates(*frames):
         ("write_file", NEW_YORK),
     ],
 )
+@pytest.mark.slow
 def test_following_the_notes_gives_the_same_instants_and_dates(target, view, way, zone):
     frame = frame_of(view, zone)
     queries = {"query": f"FROM {view}", "query with no date": f"SELECT * EXCLUDE (date) FROM {view}"}
@@ -106,6 +107,7 @@ def test_following_the_notes_keeps_daily_bars(target, query):
 
 @pytest.mark.parametrize(("target", "view"), TARGETS)
 @pytest.mark.parametrize("by_query", [False, True])
+@pytest.mark.slow
 def test_rows_of_several_zones_are_kept_by_exporting_them_apart(target, view, by_query):
     east = frame_of(view, TOKYO, instrument="EAST")
     lake = lake_of(east, frame_of(view, NEW_YORK, instrument="WEST"))

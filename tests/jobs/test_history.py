@@ -75,6 +75,7 @@ def test_a_version_is_named_by_number_time_or_tag(three_versions):
         ["plot", "B"],
     ],
 )
+@pytest.mark.slow
 def test_every_command_that_reads_takes_as_of(three_versions, ticklake, command):
     narrowing = [] if command[0] == "plot" or "--source" in command else ["--instrument", "B"]
     output = ticklake(*command, *narrowing, "--as-of", "2").out

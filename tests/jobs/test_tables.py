@@ -254,6 +254,7 @@ def test_a_query_does_not_label_days_as_minutes():
         ("1w", {"start": "2024-03-04"}, False),
     ],
 )
+@pytest.mark.slow
 def test_a_note_says_that_a_bound_cuts_a_querys_bar(lake, timeframe, bounds, is_cut):
     times = pd.date_range("2024-03-03", "2024-03-07", freq="10min")
     lake.write(pd.DataFrame({"ts": times, "price": 1, "size": 1}), source="A")

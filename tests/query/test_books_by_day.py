@@ -126,6 +126,7 @@ def test_late_records_and_hidden_rows_are_as_in_the_plain_macro(seed, lake):
         "WITH book AS (SELECT 1) FROM book",
     ],
 )
+@pytest.mark.slow
 def test_any_use_in_a_query_is_as_with_the_plain_macro(three_days, query):
     assert quietly(rows, three_days, query) == plain_rows(three_days, query)
 

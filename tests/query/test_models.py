@@ -144,6 +144,7 @@ def recordings(seed, kind):
 
 @pytest.mark.parametrize("kind", [random_depth, random_log])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_books_book_and_a_plain_replay_agree_with_the_model(seed, kind):
     lake, sources = recordings(seed, kind)
     days = [(sources[0][0].ms, sources[1][-1].ms), (sources[2][0].ms, sources[2][-1].ms)]
@@ -241,6 +242,7 @@ def read_back(report):
 
 @pytest.mark.parametrize("format", ["metastock", "stchx", "ute"])
 @pytest.mark.parametrize("stored_in", ["UTC", NEW_YORK, "Australia/Sydney"])
+@pytest.mark.slow
 def test_a_daily_bar_keeps_its_date_and_instant_through_any_export(format, stored_in):
     midnights = [dt.datetime(2024, 3, day, tzinfo=ZoneInfo(stored_in)) for day in (8, 11)]
     data = stchx([(int(midnight.timestamp()), 1, 1, 1, 1, 1) for midnight in midnights], timeframe=b"1d")

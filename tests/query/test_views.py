@@ -125,6 +125,7 @@ def grid():
     ],
     ids=range(20),
 )
+@pytest.mark.slow
 def test_choosing_files_by_the_query_never_changes_its_answer(grid, query):
     unpruned = duckdb.connect()
     unpruned.execute(grid.views())

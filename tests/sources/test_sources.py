@@ -116,6 +116,7 @@ def test_packed_linked_and_plain_forms_are_copies(lake, data, first):
 
 @pytest.mark.parametrize("commits_often", [False, True])
 @pytest.mark.parametrize(("vendor", "backup"), [("a", "b"), ("b", "a")])
+@pytest.mark.slow
 def test_a_backup_beside_a_growing_file_is_never_counted(lake, monkeypatch, vendor, backup, commits_often):
     if commits_often:
         monkeypatch.setattr("ingest.jobs.ingest.committer.COMMIT_SECONDS", 0)
@@ -362,6 +363,7 @@ def test_an_overlap_is_judged_by_instants_whatever_the_days():
         ("SHOW TABLES", False),
     ],
 )
+@pytest.mark.slow
 def test_a_warning_of_overlap_follows_from_what_a_query_reads(lake, query, warns):
     first = lake.ingest([flat_file("a"), flat_file("b", 11)]).sources[0].source_id
     with warnings.catch_warnings(record=True, action="always", category=TicklakeWarning) as caught:
